@@ -1,0 +1,1 @@
+"""Checks of a posterior against the exact process."""

@@ -1,0 +1,1 @@
+"""Symbolic models to machine code, and the disk cache that keeps it."""

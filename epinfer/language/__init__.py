@@ -1,0 +1,1 @@
+"""Expressions, model files and the symbolic form of a model."""

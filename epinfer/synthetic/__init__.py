@@ -1,0 +1,1 @@
+"""Simulated data sets: a starting state, a path and its noisy observation."""
