@@ -1,0 +1,57 @@
+"""Faults that can be found in a model before any value is known."""
+
+import numpy as np
+
+from epinfer._errors import suggest
+from epinfer.language.algebra import evaluate, names_in
+from epinfer.language.expressions import Expression
+from epinfer.language.model import Model
+from epinfer.language.system import System, system_of
+
+
+def check_model(model: Model) -> None:
+    system = system_of(model)
+    for expression in model._expressions():
+        system.resolve(expression, counts_events=True)
+    for name, expression in model._initial.items():
+        check_compartment(name, expression, model)
+    known = parameter_names(model)
+    for name, prior in model._priors.items():
+        if name not in known:
+            raise prior.line.error(f"'{name}' is not a parameter. {suggest(name, known)}")
+    check_sources(system)
+
+
+def check_compartment(name: str, expression: Expression, model: Model) -> None:
+    if name not in model.compartments:
+        problem = f"Unknown compartment '{name}'. {suggest(name, model.compartments)}"
+        raise expression.line.error(problem)
+
+
+def parameter_names(model: Model, *extra: Expression) -> list[str]:
+    """Every name that can take a value or a prior, whether or not it ends up being used."""
+    names = [name for e in (*model._expressions(), *extra) for name in e.names]
+    others = {"N", "t", *model.compartments, *model.transitions}
+    return [name for name in dict.fromkeys([*names, *model._definitions]) if name not in others]
+
+
+def check_sources(system: System) -> None:
+    """Refuse a transition whose rate is positive while it lacks the individuals to move."""
+    generator = np.random.default_rng(0)
+    probes = 64
+    names = names_in(*system.rates)
+    values = {name: np.exp(generator.uniform(-3, 2, probes)) for name in names}
+    values |= {name: generator.integers(1, 60, probes) * 1.0 for name in system.compartments}
+    values["N"] = sum(values[name] for name in system.compartments)
+    for flow in system.flows:
+        for name, needed in system.model.transitions[flow.name].reactants:
+            too_few = generator.integers(0, needed, probes) * 1.0
+            # In a closed population a rate may spell a compartment as N minus the others.
+            moved = {name: too_few, "N": values["N"] - values[name] + too_few}
+            if np.any(evaluate(flow.rate, values | moved) > 1e-9):
+                state = "empty" if needed == 1 else f"below {needed}"
+                factor = name if needed == 1 else f"{name} * ({name} - 1)" + " ..." * (needed > 2)
+                raise flow.line.error(
+                    f"The transition '{flow.name}' can fire when {name} is {state}. Its rate is "
+                    f"the total for the population, so it needs a factor such as {factor}."
+                )

@@ -1,0 +1,119 @@
+"""What the parameter values of a scenario must satisfy.
+
+At given values a broken condition is an error. While sampling it makes the likelihood zero.
+"""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import sympy
+
+from epinfer._errors import ArgumentError
+from epinfer.language.algebra import POPULATION, TIME, evaluate, names_in, symbol
+from epinfer.language.scenario import Scenario
+
+# The sum of the initial counts may be off by this share of N through rounding.
+_ROUNDING = 1e-12
+_SMALLEST = 1e-300
+
+
+@dataclass(frozen=True)
+class Condition:
+    """`margin` must not be negative. `problem` has a `{}` for the value of `shown`."""
+
+    margin: sympy.Expr
+    shown: sympy.Expr
+    problem: str
+    place: str = ""
+
+
+def conditions_of(scenario: Scenario) -> list[Condition]:
+    found = [*_initial(scenario), *_rates(scenario), *_observations(scenario)]
+    return [c for c in found if not (c.margin.is_Number and c.margin >= 0)]
+
+
+def check_values(scenario: Scenario, values: Mapping[str, Any]) -> None:
+    """Raise for the first broken condition among those that `values` suffice to decide.
+
+    Where the values are arrays of draws, a condition is broken if every draw breaks it.
+    """
+    for condition in conditions_of(scenario):
+        names = names_in(condition.margin, condition.shown)
+        if set(names) <= set(values) and np.all(evaluate(condition.margin, values) < 0):
+            shown = np.ravel(evaluate(condition.shown, values))[0]
+            causes = [n for n in names if n in scenario.parameters]
+            given = ", ".join(f"{name} = {np.ravel(values[name])[0]:g}" for name in causes)
+            problem = condition.problem.replace("{}", f"{shown:.12g}", 1)
+            raise ArgumentError(problem + (f" Here {given}." if given else "") + condition.place)
+
+
+def _initial(scenario: Scenario) -> Iterator[Condition]:
+    if scenario.stationary:
+        return
+    slack = _ROUNDING * POPULATION if "N" in scenario.constants else 0
+    for state, count in scenario.start.items():
+        problem = f"The initial state has a negative count: {state} is {{}}."
+        if count.has(POPULATION):
+            problem += " The other compartments add up to more than the population N."
+        yield Condition(count + (slack if count.is_Add else 0), count, problem)
+    if scenario.system.closed and slack:
+        total = sympy.Add(*scenario.start.values())
+        *others, last = scenario.model.compartments
+        problem = (
+            f"The initial state adds up to {{}}, but the population N is "
+            f"{scenario.constants['N']:.12g}. A compartment that is not named starts at 0; to let "
+            f"one take the rest, give it as in {last} = \"{' - '.join(['N', *others])}\"."
+        )
+        if total != POPULATION:
+            yield Condition(slack + POPULATION - total, total, problem)
+            yield Condition(slack + total - POPULATION, total, problem)
+
+
+def _rates(scenario: Scenario) -> Iterator[Condition]:
+    for flow in scenario.system.flows:
+        problem = f"The transition '{flow.name}' has a negative rate"
+        place = flow.line.quote()
+        if (factor := _sign_factor(flow.rate, scenario)) is not None:
+            yield Condition(factor, factor, problem + ": it has the factor {}.", place)
+        elif not scenario.stationary and not flow.rate.has(TIME):
+            rate = flow.rate.xreplace(scenario.start)
+            if not rate.has(sympy.zoo, sympy.nan):
+                yield Condition(rate + 1e-9, rate, problem + " at the start: {}.", place)
+        # Two negative factors make a positive rate, but no meaningful one.
+        for part in sympy.Mul.make_args(flow.rate) if factor is not None else ():
+            if part.is_Symbol and part.name in scenario.parameters and not _negated(factor):
+                yield Condition(part, part, problem + ": it has the factor {}.", place)
+
+
+def _negated(product: sympy.Expr) -> bool:
+    return bool(product.as_coeff_Mul()[0] < 0)
+
+
+def _observations(scenario: Scenario) -> Iterator[Condition]:
+    variables = _variables(scenario)
+    for column in scenario.columns:
+        extra, place = column.extra, column.line.quote()
+        if column.family != "Normal" and (factor := _sign_factor(column.target, scenario)):
+            yield Condition(factor, factor, "A mean count is negative: it has the factor {}.", place)
+        if extra.free_symbols & variables:
+            continue
+        if column.family == "Binomial":
+            for margin in (extra, 1 - extra):
+                yield Condition(margin, extra, "The probability p is {}, outside 0 to 1.", place)
+        elif column.family in ("NegativeBinomial", "Normal"):
+            name = "sd" if column.family == "Normal" else "dispersion k"
+            yield Condition(extra - _SMALLEST, extra, f"The {name} is {{}}, not above 0.", place)
+
+
+def _variables(scenario: Scenario) -> set[sympy.Symbol]:
+    return {TIME, *scenario.system.states, *map(symbol, scenario.model.transitions)}
+
+
+def _sign_factor(expression: sympy.Expr, scenario: Scenario) -> sympy.Expr | None:
+    """The constant factor that alone decides the sign of the expression, if there is one."""
+    variables = _variables(scenario)
+    factor, rest = expression.as_independent(*variables, as_Add=False)
+    positive = {s: sympy.Dummy(positive=True) for s in (variables - {TIME}) | {POPULATION}}
+    return factor if rest.xreplace(positive).is_nonnegative else None

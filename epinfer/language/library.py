@@ -1,0 +1,55 @@
+"""Finding a model by its built-in name or its path."""
+
+import functools
+import os
+from pathlib import Path
+
+from epinfer._errors import ModelError, suggest
+from epinfer.language.model import MAX_FILE_SIZE, Model
+
+ModelLike = Model | str | os.PathLike[str]
+
+
+@functools.cache
+def built_in_files() -> dict[str, Path]:
+    """The model files that ship with epinfer, by name."""
+    package = Path(__file__).parents[1]
+    # An installed package holds the files. In a checkout they lie beside it.
+    folder = package / "_models" if (package / "_models").is_dir() else package.parent / "models"
+    return {path.stem: path for path in sorted(folder.glob("*.toml"), key=lambda p: p.stem)}
+
+
+def load_model(model: ModelLike) -> Model:
+    """Load a built-in model by name, or a model file by path.
+
+    Examples
+    --------
+    >>> import epinfer as ep
+    >>> ep.load_model("sirs").parameters
+    ('R0', 'gamma', 'omega')
+    """
+    if isinstance(model, Model):
+        return model
+    if not isinstance(model, str | os.PathLike):
+        raise ModelError(f"A model is a built-in name, a path or a Model, not {model!r}.")
+    if isinstance(model, str) and "\n" in model:
+        return _parse(model, "model")
+    known = built_in_files()
+    path = known.get(model) if isinstance(model, str) else None
+    path = path or Path(model).expanduser()
+    if not os.path.isfile(path):
+        raise ModelError(f"'{model}' is no built-in model and no file. {suggest(model, known)}")
+    try:
+        with path.open("rb") as file:
+            raw = file.read(4 * MAX_FILE_SIZE + 1)
+        text = raw.decode("utf-16" if raw[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8")
+    except OSError as error:
+        raise ModelError(f"Cannot read the model file '{path}': {error.strerror}.") from error
+    except UnicodeDecodeError:
+        raise ModelError(f"The model file '{path}' is not UTF-8 text. Save it as UTF-8.") from None
+    return _parse(text, path.stem)
+
+
+@functools.lru_cache(maxsize=64)
+def _parse(text: str, name: str) -> Model:
+    return Model.from_toml(text, name=name)

@@ -1,0 +1,215 @@
+"""A model together with its initial state and its observations, in symbols."""
+
+import functools
+import graphlib
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import sympy
+
+from epinfer._errors import ArgumentError, suggest
+from epinfer.language.algebra import POPULATION, TIME, names_in, symbol
+from epinfer.language.arguments import as_mapping, as_number, as_statements
+from epinfer.language.checks import check_compartment, parameter_names
+from epinfer.language.declarations import Observation, parse_observation
+from epinfer.language.expressions import Expression, Line, Node, parse_expression
+from epinfer.language.model import DIMENSIONS, Model
+from epinfer.language.system import System, system_of
+
+
+@dataclass(frozen=True)
+class Column:
+    """How one column of data arises. `extra` is the k, p or sd of its family, or else 0."""
+
+    name: str
+    family: str
+    target: sympy.Expr
+    extra: sympy.Expr
+    line: Line
+
+    @property
+    def mean(self) -> sympy.Expr:
+        return self.target * self.extra if self.family == "Binomial" else self.target
+
+
+@dataclass(frozen=True, eq=False)
+class Scenario:
+    """Everything that is needed to simulate or score data, but for the numbers.
+
+    Attributes
+    ----------
+    initial
+        Each compartment's start, in the parameters and the compartments that come before it.
+        With `stationary` it is only some state with the right conserved totals.
+    constants
+        N and the initial counts given as numbers. They stay symbols in the expressions, so that
+        one compilation serves all their values.
+    lines
+        Where each name is first written.
+    """
+
+    system: System
+    columns: tuple[Column, ...]
+    initial: dict[str, sympy.Expr]
+    stationary: bool
+    constants: dict[str, float]
+    lines: dict[str, Line]
+    known: tuple[str, ...]
+
+    @property
+    def model(self) -> Model:
+        return self.system.model
+
+    @functools.cached_property
+    def start(self) -> dict[sympy.Symbol, sympy.Expr]:
+        """The initial state in the parameters alone."""
+        state: dict[sympy.Symbol, sympy.Expr] = {}
+        for name, expression in self.initial.items():
+            state[symbol(name)] = expression.xreplace(state)
+        return state
+
+    @functools.cached_property
+    def observed(self) -> tuple[str, ...]:
+        """The compartments and transitions that the columns refer to."""
+        names = names_in(*(part for c in self.columns for part in (c.target, c.extra)))
+        return tuple(n for n in names if n in (*self.model.compartments, *self.model.transitions))
+
+    @functools.cached_property
+    def parameters(self) -> tuple[str, ...]:
+        """The names that need a value or a prior."""
+        parts = [part for column in self.columns for part in (column.target, column.extra)]
+        used = self.system.parameters_in(*self.system.rates, *self.initial.values(), *parts)
+        return tuple(name for name in used if name != "N" and name not in self.constants)
+
+    def check_names(self, names: Iterable[str], what: str) -> None:
+        """Refuse any name that is not a parameter of the model or its options."""
+        for name in names:
+            if name in self.known:
+                continue
+            if name == "N":
+                advice = "Give N as the population."
+            elif name in self.model.compartments:
+                advice = "It is a compartment: give its starting count as the initial state."
+            else:
+                advice = suggest(name, (*self.parameters, *self.known))
+            raise ArgumentError(f"'{name}' in {what} is not a parameter of this model. {advice}")
+
+    def missing(self, name: str, lacks: str, given: Iterable[str]) -> ArgumentError:
+        """The error for a parameter that has nothing, which is how a misspelt name shows."""
+        near = suggest(name, (*self.model.compartments, *self.model.transitions, *given))
+        hint = f" If it is misspelt: {near}" if near.startswith("Did") else ""
+        return ArgumentError(f"The parameter '{name}' {lacks}.{hint}{self.lines[name].quote()}")
+
+    def values(self, params: Mapping[str, Any], *, finite: bool = True) -> dict[str, float]:
+        """The user's parameter values, checked, with the constants."""
+        self.check_names(params, "params")
+        for name in self.parameters:
+            if name not in params:
+                raise self.missing(name, "has no value. Give it one", params)
+        numbers = {k: as_number(v, f"The parameter '{k}'", finite=finite) for k, v in params.items()}
+        return numbers | self.constants
+
+
+def make_scenario(
+    model: Model, given: Iterable[str], *, population: Any, initial: Any, observe: Any
+) -> Scenario:
+    """Combine a model with the user's options. `given` names have a value or a prior.
+
+    With `observe=None` the model's own observations apply, and with `{}` there are none.
+    """
+    stationary = isinstance(initial, str) and initial == "stationary"
+    if isinstance(initial, str) and not stationary:
+        raise ArgumentError(f"initial is 'stationary' or a dictionary, not '{initial}'.")
+    starts, constants = _parse_initial(model, {} if stationary else as_mapping(initial, "initial"))
+    observations = model._observe if observe is None else _parse_observe(observe)
+    written = [*starts.values(), *(a for o in observations.values() for a in o.arguments)]
+
+    system = system_of(model, given)
+    if stationary:
+        state = nominal_state(system)
+    else:
+        state = _order_initial(system, {name: system.resolve(e) for name, e in starts.items()})
+    columns = tuple(_resolve_column(system, name, o) for name, o in observations.items())
+
+    lines: dict[str, Line] = {}
+    for expression in (*written, *model._expressions()):
+        lines |= {name: expression.line for name in expression.names if name not in lines}
+    parts = [part for column in columns for part in (column.target, column.extra)]
+    if population is not None:
+        constants["N"] = as_number(population, "The population")
+        if constants["N"] <= 0:
+            raise ArgumentError(f"The population must be above 0, not {population}.")
+    elif "N" in names_in(*system.rates, *state.values(), *parts):
+        raise ArgumentError(f"The model '{model.name}' uses N, so it needs a population.")
+    known = tuple(name for name in parameter_names(model, *written) if name not in constants)
+    return Scenario(system, columns, state, stationary, constants, lines, known)
+
+
+def nominal_state(system: System) -> dict[str, sympy.Expr]:
+    """A state with the model's conserved totals, in N and the parameters of the rates alone."""
+    model = system.model
+    plain = system_of(model, system.parameters)
+    state = _order_initial(system, {k: plain.resolve(e) for k, e in model._initial.items()})
+    spare = set(system.parameters_in(*state.values())) - {"N", *system.parameters}
+    state = {k: e.xreplace({symbol(name): sympy.S.One for name in spare}) for k, e in state.items()}
+    if system.closed and not any(e.has(POPULATION) for e in state.values()):
+        first = next((c for c in model.compartments if c not in model.infected), None)
+        first = first or model.compartments[0]
+        if not any(e.has(symbol(first)) for e in state.values()):
+            del state[first]
+            state[first] = POPULATION - sympy.Add(*map(symbol, state))
+    return state
+
+
+def _parse_initial(
+    model: Model, initial: Mapping[str, Any]
+) -> tuple[dict[str, Expression], dict[str, float]]:
+    starts, constants = dict(model._initial), {}
+    for name, value in initial.items():
+        line = Line("initial", f"{name} = {value}")
+        if isinstance(value, str):
+            starts[name] = parse_expression(value, line)
+        else:
+            constants[f"initial {name}"] = as_number(value, f"The initial count of {name}")
+            starts[name] = Expression(Node("name", text=f"initial {name}"), line)
+        check_compartment(name, starts[name], model)
+    return starts, constants
+
+
+def _order_initial(system: System, starts: dict[str, sympy.Expr]) -> dict[str, sympy.Expr]:
+    state = {name: starts.get(name, sympy.S.Zero) for name in system.compartments}
+    for name, expression in state.items():
+        if expression.has(TIME):
+            raise ArgumentError(f"The initial count of {name} cannot depend on the time t.")
+    needs = {name: [n for n in names_in(e) if n in state] for name, e in state.items()}
+    try:
+        return {name: state[name] for name in graphlib.TopologicalSorter(needs).static_order()}
+    except graphlib.CycleError as error:
+        raise ArgumentError(
+            f"The initial counts are defined by each other: {' -> '.join(error.args[1])}. "
+            "Give one of them as a number or a parameter."
+        ) from None
+
+
+def _parse_observe(observe: Any) -> dict[str, Observation]:
+    return {
+        name: parse_observation(text, Line("observe", f"{name} ~ {text}"))
+        for name, text in as_statements(observe, "observe").items()
+    }
+
+
+def _resolve_column(system: System, name: str, observation: Observation) -> Column:
+    if name in DIMENSIONS:
+        raise observation.line.error(f"A column cannot be called '{name}'. Rename it.")
+    target, *rest = (system.resolve(a, counts_events=True) for a in observation.arguments)
+    variables = (*system.compartments, *system.model.transitions)
+    if not set(names_in(target)) & set(variables):
+        written = observation.arguments[0].names
+        hints = [h for n in written if (h := suggest(n, variables)).startswith("Did")]
+        raise observation.line.error(
+            f"The observation of '{name}' names no compartment and no transition"
+            + (f", only {', '.join(map(repr, written))}. " if written else ". ")
+            + (hints[-1] if hints else suggest("", variables))
+        )
+    return Column(name, observation.family, target, (*rest, sympy.S.Zero)[0], observation.line)

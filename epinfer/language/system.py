@@ -1,0 +1,124 @@
+"""A model in symbols, with its definitions written out."""
+
+import functools
+import math
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+
+import numpy as np
+import sympy
+
+from epinfer.language.algebra import TIME, names_in, symbol, to_sympy
+from epinfer.language.expressions import MAX_DEPTH, Expression, Line, Node
+from epinfer.language.model import DIMENSIONS, Model
+
+MAX_TERMS = 5000
+
+
+@dataclass(frozen=True)
+class Flow:
+    """A transition's total rate, and its change to each compartment that it alters."""
+
+    name: str
+    rate: sympy.Expr
+    jump: Mapping[str, int]
+    line: Line
+
+
+class System:
+    """The flows of a model once the `replaced` definitions are parameters in their own right."""
+
+    def __init__(self, model: Model, replaced: frozenset[str]) -> None:
+        self.model = model
+        self.compartments = model.compartments
+        self.states = tuple(map(symbol, model.compartments))
+        self.definitions = {k: v for k, v in model._definitions.items() if k not in replaced}
+        self._pi_is_constant = "pi" not in {
+            *replaced,
+            *model.compartments,
+            *model.transitions,
+            *model._priors,
+        }
+        self._resolved: dict[str, sympy.Expr] = {}
+        self._sizes: dict[str, tuple[int, int]] = {}
+        self.flows = tuple(
+            Flow(
+                name,
+                self.resolve(transition.rate),
+                {c: step for c in model.compartments if (step := transition.change(c))},
+                transition.rate.line,
+            )
+            for name, transition in model.transitions.items()
+        )
+        self.rates = tuple(flow.rate for flow in self.flows)
+        self.parameters = self.parameters_in(*self.rates)  # sorted, N included
+        self.depends_on_time = any(rate.has(TIME) for rate in self.rates)
+
+    @functools.cached_property
+    def jumps(self) -> np.ndarray:
+        """The change made by each flow, shape (flows, compartments)."""
+        return np.array([[f.jump.get(c, 0) for c in self.compartments] for f in self.flows])
+
+    @property
+    def closed(self) -> bool:
+        """Whether the compartments are the parts of one population of N individuals."""
+        counts_people = "N" in self.parameters or bool(self.model.infected)
+        return counts_people and not self.jumps.sum(axis=1).any()
+
+    def parameters_in(self, *expressions: sympy.Expr) -> tuple[str, ...]:
+        variables = {"t", *self.compartments, *self.model.transitions}
+        return tuple(name for name in names_in(*expressions) if name not in variables)
+
+    def resolve(self, expression: Expression, *, counts_events: bool = False) -> sympy.Expr:
+        """Write out an expression. Only with `counts_events` may it name a transition."""
+        self._measure(expression.tree, expression.line, (), 0)
+        result = to_sympy(expression, self._meaning)
+        for name in names_in(result):
+            if name in DIMENSIONS:
+                raise expression.line.error(f"The name '{name}' is reserved. The time is 't'.")
+            if name in self.model.transitions and not counts_events:
+                raise expression.line.error(
+                    f"'{name}' is a transition, whose events only an observation can count. "
+                    "If a parameter is meant, give it another name."
+                )
+        return result
+
+    def _meaning(self, name: str) -> sympy.Expr:
+        if name not in self.definitions:
+            return sympy.Float(math.pi) if name == "pi" and self._pi_is_constant else symbol(name)
+        if name not in self._resolved:
+            self._resolved[name] = to_sympy(self.definitions[name], self._meaning)
+        return self._resolved[name]
+
+    def _measure(self, node: Node, line: Line, path: tuple[str, ...], depth: int) -> tuple[int, int]:
+        """The number of terms and the height once written out. Refuses cycles and blow-up."""
+        terms, height = 1, 0
+        if depth <= 3 * MAX_DEPTH:
+            if node.head == "name" and node.text in self.definitions:
+                terms, height = self._measure_definition(node.text, path, depth + 1)
+            for argument in node.arguments:
+                size = self._measure(argument, line, path, depth + 1)
+                terms, height = terms + size[0], max(height, size[1] + 1)
+        if terms > MAX_TERMS or depth + height > 3 * MAX_DEPTH:
+            raise line.error(
+                "With its definitions written out, the expression passes the limit of "
+                f"{MAX_TERMS} terms or {3 * MAX_DEPTH} operations deep."
+            )
+        return terms, height
+
+    def _measure_definition(self, name: str, path: tuple[str, ...], depth: int) -> tuple[int, int]:
+        definition = self.definitions[name]
+        if name in path:
+            circle = " -> ".join((*path[path.index(name) :], name))
+            raise definition.line.error(f"The definitions go round in a circle: {circle}.")
+        if name not in self._sizes:
+            self._sizes[name] = self._measure(definition.tree, definition.line, (*path, name), depth)
+        return self._sizes[name]
+
+
+def system_of(model: Model, given: Iterable[str] = ()) -> System:
+    """The model in symbols. A `given` name is a parameter even where the model defines it."""
+    return _system(model, frozenset(given) & {"pi", *model._definitions})
+
+
+_system = functools.lru_cache(maxsize=64)(System)
