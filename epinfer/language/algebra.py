@@ -118,6 +118,26 @@ def _fold(head: str, numbers: list[sympy.Expr], line: Line) -> sympy.Expr:
     return _number(value)
 
 
+def derivative(expression: sympy.Expr, x: sympy.Symbol) -> sympy.Expr:
+    """The derivative, written so that a power such as I^alpha gives no 0/0 when I is zero."""
+    if expression.is_Atom or x not in expression.free_symbols:
+        return sympy.S.One if expression == x else sympy.S.Zero
+    parts = expression.args
+
+    def by_argument(i: int) -> sympy.Expr:
+        if expression.is_Add:
+            return sympy.S.One
+        if expression.is_Mul:
+            return sympy.Mul(*parts[:i], *parts[i + 1 :])
+        if not expression.is_Pow:
+            return expression.fdiff(i + 1)
+        base = parts[0] if parts[1].is_Integer else parts[0] + 1e-30
+        return parts[1] * base ** (parts[1] - 1) if i == 0 else expression * sympy.log(base)
+
+    inner = [derivative(part, x) for part in parts]
+    return sympy.Add(*(by_argument(i) * d for i, d in enumerate(inner) if d != 0))
+
+
 def names_in(*expressions: sympy.Expr) -> list[str]:
     """The sorted names of the symbols in the expressions."""
     return sorted({s.name for expression in expressions for s in expression.free_symbols})

@@ -64,7 +64,7 @@ def _initial(scenario: Scenario) -> Iterator[Condition]:
         problem = (
             f"The initial state adds up to {{}}, but the population N is "
             f"{scenario.constants['N']:.12g}. A compartment that is not named starts at 0; to let "
-            f"one take the rest, give it as in {last} = \"{' - '.join(['N', *others])}\"."
+            f'one take the rest, give it as in {last} = "{" - ".join(["N", *others])}".'
         )
         if total != POPULATION:
             yield Condition(slack + POPULATION - total, total, problem)
@@ -96,7 +96,9 @@ def _observations(scenario: Scenario) -> Iterator[Condition]:
     for column in scenario.columns:
         extra, place = column.extra, column.line.quote()
         if column.family != "Normal" and (factor := _sign_factor(column.target, scenario)):
-            yield Condition(factor, factor, "A mean count is negative: it has the factor {}.", place)
+            yield Condition(
+                factor, factor, "A mean count is negative: it has the factor {}.", place
+            )
         if extra.free_symbols & variables:
             continue
         if column.family == "Binomial":

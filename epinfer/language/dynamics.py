@@ -11,7 +11,7 @@ from dataclasses import dataclass, replace
 
 import sympy
 
-from epinfer.language.algebra import names_in, symbol
+from epinfer.language.algebra import derivative, names_in, symbol
 from epinfer.language.system import Flow, System
 
 
@@ -73,12 +73,15 @@ class Dynamics:
 
 def gradient(expression: sympy.Expr, variables: Iterable[sympy.Symbol]) -> list[sympy.Expr]:
     present = expression.free_symbols
-    return [expression.diff(x) if x in present else sympy.S.Zero for x in variables]
+    return [derivative(expression, x) if x in present else sympy.S.Zero for x in variables]
 
 
 @functools.lru_cache(maxsize=64)
-def dynamics_of(system: System, wanted: tuple[str, ...]) -> Dynamics:
-    """The dynamics of the `wanted` compartments and transitions, and of all they depend on."""
+def dynamics_of(system: System, wanted: tuple[str, ...], *, eliminate: bool = True) -> Dynamics:
+    """The dynamics of the `wanted` compartments and transitions, and of all they depend on.
+
+    With `eliminate`, each conserved total removes one compartment.
+    """
     counters = tuple(flow.name for flow in system.flows if flow.name in wanted)
     needed = set(wanted)
     while True:
@@ -91,7 +94,7 @@ def dynamics_of(system: System, wanted: tuple[str, ...]) -> Dynamics:
     # Row reduction keeps the earliest columns, so the infected, which get close to zero, stay.
     order = [c for c in dict.fromkeys(system.model.infected + system.compartments) if c in needed]
     changes = sympy.Matrix(len(flows), len(order), lambda j, i: flows[j].jump.get(order[i], 0))
-    echelon, pivots = changes.rref()
+    echelon, pivots = changes.rref() if eliminate else (changes, range(len(order)))
     totals, eliminated = {}, {}
     for column, name in enumerate(order):
         if column not in pivots:

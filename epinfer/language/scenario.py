@@ -107,7 +107,9 @@ class Scenario:
         for name in self.parameters:
             if name not in params:
                 raise self.missing(name, "has no value. Give it one", params)
-        numbers = {k: as_number(v, f"The parameter '{k}'", finite=finite) for k, v in params.items()}
+        numbers = {
+            k: as_number(v, f"The parameter '{k}'", finite=finite) for k, v in params.items()
+        }
         return numbers | self.constants
 
 

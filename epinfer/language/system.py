@@ -44,7 +44,7 @@ class System:
         self.flows = tuple(
             Flow(
                 name,
-                self.resolve(transition.rate),
+                self._guard(self.resolve(transition.rate)),
                 {c: step for c in model.compartments if (step := transition.change(c))},
                 transition.rate.line,
             )
@@ -83,6 +83,13 @@ class System:
                 )
         return result
 
+    def _guard(self, rate: sympy.Expr) -> sympy.Expr:
+        """Make a rate such as S I / (S + I + R) zero, not 0/0, once everyone is gone."""
+        return rate.replace(
+            lambda node: node.is_Pow and node.exp.is_negative and node.base.has(*self.states),
+            lambda node: (node.base + 1e-30) ** node.exp,
+        )
+
     def _meaning(self, name: str) -> sympy.Expr:
         if name not in self.definitions:
             return sympy.Float(math.pi) if name == "pi" and self._pi_is_constant else symbol(name)
@@ -90,7 +97,9 @@ class System:
             self._resolved[name] = to_sympy(self.definitions[name], self._meaning)
         return self._resolved[name]
 
-    def _measure(self, node: Node, line: Line, path: tuple[str, ...], depth: int) -> tuple[int, int]:
+    def _measure(
+        self, node: Node, line: Line, path: tuple[str, ...], depth: int
+    ) -> tuple[int, int]:
         """The number of terms and the height once written out. Refuses cycles and blow-up."""
         terms, height = 1, 0
         if depth <= 3 * MAX_DEPTH:
@@ -112,7 +121,9 @@ class System:
             circle = " -> ".join((*path[path.index(name) :], name))
             raise definition.line.error(f"The definitions go round in a circle: {circle}.")
         if name not in self._sizes:
-            self._sizes[name] = self._measure(definition.tree, definition.line, (*path, name), depth)
+            self._sizes[name] = self._measure(
+                definition.tree, definition.line, (*path, name), depth
+            )
         return self._sizes[name]
 
 

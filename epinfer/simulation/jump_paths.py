@@ -1,0 +1,117 @@
+"""Whole paths of a jump process, exact or by tau-leaping."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from epinfer._errors import ArgumentError, EpinferError, NumericalError
+from epinfer.compiler.jit import Array, entry_point, template
+from epinfer.language.algebra import evaluate
+from epinfer.language.system import System
+from epinfer.simulation.exact import (
+    BUDGET,
+    DONE,
+    STOPPED,
+    TOO_MANY,
+    Workspace,
+    new_workspace,
+    run_exact,
+)
+from epinfer.simulation.leap import run_leaping
+from epinfer.simulation.process import Kernels, compile_process
+from epinfer.simulation.request import Paths, Request
+from epinfer.simulation.streams import run_in_blocks
+
+
+def jump_paths(request: Request) -> Paths:
+    process = compile_process(request.system)
+    paths = request.empty_paths()
+    coefficients = request.per_replicate(process.expressions)
+    record = _record_exact if request.method == "exact" else _record_leaping
+
+    def task(rows: slice, generator: np.random.Generator, stop: np.ndarray) -> None:
+        work = new_workspace(process.kernels, stop)
+        block = Paths(paths.states[rows], paths.events[rows])
+        options = (request.times, request.max_events, generator, work)
+        status, row, column = record(process.kernels, coefficients[rows], block, *options)
+        if status not in (DONE, STOPPED):
+            values = request.values_of(rows.start + row)
+            state, t = block.states[row, column], work.clock[0]
+            raise failure(request.system, values, state, t, status, request.max_events)
+
+    run_in_blocks(task, request.replicates, request.seed, request.cores)
+    return paths
+
+
+def failure(
+    system: System, values: Mapping[str, Any], state: np.ndarray, t: float, status: int, limit: int
+) -> EpinferError:
+    """The error for a run that ended with `status` in `state` at time `t`."""
+    counts = dict(zip(system.compartments, state, strict=True))
+    place = f"at t = {t:.6g}, with " + ", ".join(f"{k} = {v:.12g}" for k, v in counts.items())
+    if status == TOO_MANY:
+        return NumericalError(
+            f"The simulation passed its limit of {limit:,} events or outgrew the largest count, "
+            f"{place}. If the model explodes, check its rates. If it is only large, use the "
+            "method 'tau-leap' or raise max_events."
+        )
+    for flow in system.flows:
+        rate = evaluate(flow.rate, {**values, **counts, "t": t})
+        if not 0 <= rate < np.inf:
+            kind = "negative rate" if rate < 0 else "rate that is not finite"
+            return ArgumentError(
+                f"The transition '{flow.name}' has a {kind}, {rate:.6g}, {place}. A rate must stay "
+                f"at 0 or above in every state; max(0, ...) can see to that.{flow.line.quote()}"
+            )
+    return NumericalError(f"The rates have no finite bound {place}.")
+
+
+@entry_point
+def _record_exact(
+    kernels: Kernels,
+    c: Array,
+    paths: Paths,
+    times: Array,
+    limit: int,
+    generator: np.random.Generator,
+    work: Workspace,
+) -> tuple[int, int, int]:
+    return _record(run_exact, kernels, c, paths, times, limit, generator, work)
+
+
+@entry_point
+def _record_leaping(
+    kernels: Kernels,
+    c: Array,
+    paths: Paths,
+    times: Array,
+    limit: int,
+    generator: np.random.Generator,
+    work: Workspace,
+) -> tuple[int, int, int]:
+    return _record(run_leaping, kernels, c, paths, times, limit, generator, work)
+
+
+@template
+def _record(
+    run: Any,
+    kernels: Kernels,
+    c: Array,
+    paths: Paths,
+    times: Array,
+    limit: int,
+    generator: np.random.Generator,
+    work: Workspace,
+) -> tuple[int, int, int]:
+    """Fill the paths. Returns the status, and the replicate and time at which a run failed."""
+    for row in range(len(c)):
+        work.counters[BUDGET] = limit
+        for k in range(1, len(times)):
+            x, events = paths.states[row, k], paths.events[row, k]
+            for i in range(len(x)):
+                x[i] = paths.states[row, k - 1, i]
+            status = run(kernels, x, events, c[row], times[k - 1], times[k], generator, work)
+            if status != DONE:
+                return status, row, k
+    return DONE, 0, 0

@@ -1,0 +1,113 @@
+"""Paths of the ODE, and of the linear-noise approximation restarted at each recorded time."""
+
+import math
+
+import numpy as np
+
+from epinfer._errors import NumericalError, warn
+from epinfer.compiler.covariance import packed
+from epinfer.compiler.jit import Array, call, entry_point, kernel
+from epinfer.compiler.moments import LINEAR, MEAN, compile_moments
+from epinfer.compiler.runge_kutta import CLOCK, FAILED, record_length
+from epinfer.language.dynamics import dynamics_of
+from epinfer.simulation.request import Paths, Request
+from epinfer.simulation.streams import run_in_blocks
+
+TOLERANCE = 1e-7
+MAX_STEPS = 2_000_000
+_ROOM = 16
+
+
+def moment_paths(request: Request) -> Paths:
+    system = request.system
+    everything = (*system.compartments, *(flow.name for flow in system.flows))
+    dynamics = dynamics_of(system, everything, eliminate=False)
+    noisy = request.method == "lna"
+    moments = compile_moments(dynamics, LINEAR if noisy else MEAN, derivative=False)
+    coefficients = request.per_replicate(moments.coefficients)
+    paths, clipped = request.empty_paths(), []
+
+    def task(rows: slice, generator: np.random.Generator, stop: np.ndarray) -> None:
+        block = Paths(paths.states[rows], paths.events[rows])
+        model = (moments.advance, moments.size, system.jumps * 1.0, coefficients[rows])
+        failed_at, count = _record(*model, block, request.times, generator, stop)
+        clipped.append(count)
+        if not math.isnan(failed_at):
+            raise NumericalError(
+                f"The equations cannot be followed past t = {failed_at:.6g}: the model explodes, "
+                f"has a rate that is not finite, or is too stiff for {MAX_STEPS:,} steps."
+            )
+
+    run_in_blocks(task, request.replicates, request.seed, request.cores)
+    if sum(clipped):
+        warn(
+            f"The linear-noise approximation needs large counts, and {sum(clipped):,} of its draws "
+            "had to be held at zero. The method 'tau-leap' is accurate for small counts."
+        )
+    return paths
+
+
+@entry_point
+def _record(
+    advance: int,
+    size: int,
+    jumps: Array,
+    c: Array,
+    paths: Paths,
+    times: Array,
+    generator: np.random.Generator,
+    stop: Array,
+) -> tuple[float, int]:
+    """Fill the paths. Returns the time of a failure (or NaN) and the number of clipped draws."""
+    flows, compartments = jumps.shape
+    n, clipped = compartments + flows, 0
+    z, tape, control = np.empty(size), np.empty(_ROOM * record_length(size)), np.empty(3)
+    for row in range(len(c)):
+        control[0], control[1], control[2] = times[0], np.inf, TOLERANCE
+        steps = 0
+        for k in range(1, len(times)):
+            for i in range(size):
+                z[i] = paths.states[row, k - 1, i] if i < compartments else 0.0
+            while control[CLOCK] < times[k] and not stop[0]:
+                taken = call(advance, z, c[row], times[k], control, tape, _ROOM)
+                steps += taken
+                if taken == FAILED or steps > MAX_STEPS + k:
+                    return control[CLOCK], clipped
+            if size > n:
+                clipped += _perturb(z, jumps, generator)
+            for i in range(compartments):
+                paths.states[row, k, i] = max(z[i], 0.0)
+            for j in range(flows):
+                paths.events[row, k, j] = max(z[compartments + j], 0.0)
+    return np.nan, clipped
+
+
+@kernel
+def _perturb(z: Array, jumps: Array, generator: np.random.Generator) -> bool:
+    """Add Gaussian noise to the events, and move the compartments with them.
+
+    If that makes a count negative, the noise is scaled down until it is zero; returns whether so.
+    """
+    flows, first = jumps.shape
+    n = first + flows
+    noise, factor = np.zeros(n), np.zeros((flows, flows))
+    # Cholesky's method, passing over the columns in which the covariance is singular.
+    for j in range(flows):
+        variance, draw = z[n + packed(first + j, first + j)], generator.standard_normal()
+        for i in range(j, flows):
+            rest = z[n + packed(first + i, first + j)]
+            for k in range(j):
+                rest -= factor[i, k] * factor[j, k]
+            if i == j and not rest > 1e-9 * abs(variance):
+                break
+            factor[i, j] = math.sqrt(rest) if i == j else rest / factor[j, j]
+            noise[first + i] += factor[i, j] * draw
+        for i in range(first):
+            noise[i] += jumps[j, i] * noise[first + j]
+    share = 1.0
+    for i in range(n):
+        if z[i] + noise[i] < 0.0 and noise[i] < 0.0:
+            share = min(share, max(z[i], 0.0) / -noise[i])
+    for i in range(n):
+        z[i] += share * noise[i]
+    return share < 1.0

@@ -1,0 +1,64 @@
+"""Noisy observation of simulated paths."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from epinfer._errors import ArgumentError
+from epinfer.language.algebra import evaluate
+from epinfer.language.scenario import Column, Scenario
+from epinfer.simulation.request import Paths
+from epinfer.simulation.streams import generator_for
+
+
+def named_paths(scenario: Scenario, paths: Paths) -> dict[str, np.ndarray]:
+    """Each compartment's and each transition's array, shape (replicates, times)."""
+    system = scenario.system
+    states = {name: paths.states[..., i] for i, name in enumerate(system.compartments)}
+    return states | {flow.name: paths.events[..., j] for j, flow in enumerate(system.flows)}
+
+
+def observe_paths(
+    scenario: Scenario,
+    values: Mapping[str, Any],
+    paths: Paths,
+    times: np.ndarray,
+    seed: np.random.SeedSequence,
+) -> dict[str, np.ndarray]:
+    """Draw each column, shape (replicates, times)."""
+    known = {name: np.reshape(value, (-1, 1)) for name, value in values.items()}
+    known |= named_paths(scenario, paths) | {"t": times}
+    shape = paths.states.shape[:2]
+    return {
+        column.name: _draw(
+            column,
+            np.broadcast_to(evaluate(column.target, known), shape),
+            np.broadcast_to(evaluate(column.extra, known), shape),
+            generator_for(seed, index),
+        )
+        for index, column in enumerate(scenario.columns)
+    }
+
+
+def _draw(
+    column: Column, target: np.ndarray, extra: np.ndarray, generator: np.random.Generator
+) -> np.ndarray:
+    try:
+        if not np.isfinite(target).all():
+            raise ValueError("its mean is not finite")
+        match column.family:
+            case "Poisson":
+                return generator.poisson(target)
+            case "NegativeBinomial":
+                return generator.poisson(target * generator.gamma(extra) / extra)
+            case "Binomial":
+                return generator.binomial(np.rint(target).astype(np.int64), extra)
+            case "Normal":
+                return generator.normal(target, extra)
+        return target.astype(np.int64) if np.all(target % 1 == 0) else target.copy()
+    except ValueError as error:
+        raise ArgumentError(
+            f"Cannot draw the column '{column.name}': an argument of its distribution left its "
+            f"range ({error}).{column.line.quote()}"
+        ) from None

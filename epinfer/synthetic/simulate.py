@@ -1,0 +1,140 @@
+"""`simulate`: paths of a model, and data observed from them."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from epinfer._errors import ArgumentError
+from epinfer.language.algebra import symbol
+from epinfer.language.arguments import as_choice, as_count, as_mapping
+from epinfer.language.conditions import check_values
+from epinfer.language.library import ModelLike, load_model
+from epinfer.language.scenario import Scenario, make_scenario
+from epinfer.simulation.paths import DISCRETE, METHODS, run_paths
+from epinfer.simulation.request import MAX_EVENTS, Request
+from epinfer.simulation.streams import Seed, branch, seed_sequence
+from epinfer.synthetic.observe import named_paths, observe_paths
+from epinfer.synthetic.starts import starting_states
+
+
+def simulate(
+    model: ModelLike,
+    params: Mapping[str, float],
+    *,
+    population: float | None = None,
+    times: Any,
+    initial: Mapping[str, float | str] | str | None = None,
+    observe: Mapping[str, str] | None = None,
+    replicates: int = 1,
+    method: str = "exact",
+    seed: Seed = None,
+    cores: int | None = None,
+    max_events: int = MAX_EVENTS,
+) -> xr.Dataset:
+    """Simulate a model from `times[0]`.
+
+    Parameters
+    ----------
+    model
+        A Model, a built-in name or the path of a model file.
+    params
+        A value for each parameter.
+    population
+        N. It can be left out if the model does not use it.
+    times
+        The increasing times at which to record the state.
+    initial
+        Counts or expressions that replace the model's own, or "stationary".
+    observe
+        Columns to draw, as in {"cases": "Poisson(rho * infection)"}. By default, those of the
+        model's own columns whose parameters all have values.
+    method
+        "exact", "tau-leap", "lna" (linear noise) or "ode" (no noise).
+    seed
+        Fixes the result, whatever `cores` is.
+    cores
+        The number of threads; by default all.
+    max_events
+        The most events that one replicate may take.
+
+    Returns
+    -------
+    xarray.Dataset
+        With dimensions (replicate, time): each compartment, each transition's events since the
+        previous time, and each observed column.
+
+    Examples
+    --------
+    >>> import epinfer as ep
+    >>> paths = ep.simulate("sir", {"R0": 2, "gamma": 0.5}, population=500, times=range(30))
+    >>> list(paths)
+    ['S', 'I', 'R', 'infection', 'recovery']
+    """
+    model, params = load_model(model), as_mapping(params, "params")
+    method, times = as_choice(method, "method", METHODS), as_times(times)
+    replicates, seeds = as_count(replicates, "replicates"), seed_sequence(seed)
+    scenario = make_scenario(model, params, population=population, initial=initial, observe=observe)
+    if observe is None:
+        scenario = _with_complete_columns(scenario, params)
+    _check_column_names(scenario)
+    values = scenario.values(params)
+    check_values(scenario, values)
+
+    whole = method in DISCRETE
+    starts = starting_states(scenario, values, replicates, branch(seeds, 0), whole=whole)
+    limit = as_count(max_events, "max_events")
+    request = Request(
+        scenario.system, values, starts, times, method, branch(seeds, 1), cores, limit
+    )
+    paths = run_paths(request)
+    arrays = {
+        name: array.astype(np.int64 if whole and np.all(array % 1 == 0) else float)
+        for name, array in named_paths(scenario, paths).items()
+    }
+    arrays |= observe_paths(scenario, values, paths, times, branch(seeds, 2))
+    return xr.Dataset(
+        {name: (("replicate", "time"), array) for name, array in arrays.items()},
+        coords={"replicate": np.arange(replicates), "time": times},
+        attrs={"model": model.name, "method": method, "seed": str(seeds.entropy)},
+    )
+
+
+def as_times(times: Any) -> np.ndarray:
+    try:
+        given = np.asarray(times)
+        result = given.astype(float)
+    except (TypeError, ValueError):
+        given = result = np.empty(())
+    if given.dtype.kind in "mM" or result.ndim != 1 or not result.size:
+        raise ArgumentError("times must be a list of one or more numbers, such as range(100).")
+    if not np.isfinite(result).all():
+        raise ArgumentError("times must all be finite.")
+    if np.any(np.diff(result) <= 0):
+        row = int(np.argmax(np.diff(result) <= 0))
+        raise ArgumentError(
+            f"times must increase, but {result[row + 1]:g} follows {result[row]:g}."
+        )
+    return result
+
+
+def _with_complete_columns(scenario: Scenario, params: Mapping[str, float]) -> Scenario:
+    given, system = {*params, *scenario.constants}, scenario.system
+    complete = [c for c in scenario.columns if given >= {*system.parameters_in(c.target, c.extra)}]
+    taken = (*system.compartments, *scenario.model.transitions)
+    return replace(scenario, columns=tuple(c for c in complete if c.name not in taken))
+
+
+def _check_column_names(scenario: Scenario) -> None:
+    taken = (*scenario.model.compartments, *scenario.model.transitions)
+    for column in scenario.columns:
+        if column.name in taken and (column.family, column.target) != (
+            "Exact",
+            symbol(column.name),
+        ):
+            raise column.line.error(
+                f"The observed column '{column.name}' would overwrite the simulated "
+                f"'{column.name}'. Give the column another name."
+            )

@@ -1,0 +1,32 @@
+"""The states that simulations start from."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from epinfer.language.algebra import evaluate
+from epinfer.language.scenario import Scenario
+
+
+def starting_states(
+    scenario: Scenario,
+    values: Mapping[str, Any],
+    count: int,
+    seed: np.random.SeedSequence,
+    *,
+    whole: bool,
+) -> np.ndarray:
+    """`count` initial states, shape (count, compartments), rounded if they must be `whole`."""
+    known = dict(values)
+    for name, expression in scenario.initial.items():
+        # Rounding as it goes lets "N - I - R" take up the difference.
+        value = np.maximum(evaluate(expression, known), 0.0)
+        known[name] = np.floor(value + 0.5) if whole else value
+    states = np.column_stack(
+        [np.broadcast_to(known[c], count) for c in scenario.model.compartments]
+    )
+    if whole and scenario.system.closed and "N" in values:
+        spare = np.floor(values["N"] + 0.5) - states.sum(axis=1)
+        states[np.arange(count), states.argmax(axis=1)] += spare
+    return states
