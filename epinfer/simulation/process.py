@@ -28,7 +28,7 @@ def all_rates(x, c, t, out):
 
 @c_function(REALS, REALS, REALS, REALS, float64, REALS, int64)
 def direct(state, events, c, clock, end, noise, available):
-    return fire(rates, JUMPS, {flows}, {compartments}, state, events, c, clock, end, noise, available)
+    return fire(rates, JUMPS, {flows}, {width}, state, events, c, clock, end, noise, available)
 """
 
 
@@ -59,8 +59,8 @@ def compile_process(system: System) -> Process:
     rates, coefficients = split_coefficients(system.rates, {TIME, *system.states})
     program = Program(system.states, list(coefficients))
     program.outputs = program.share(rates)
-    flows, compartments = system.jumps.shape
-    source = _SOURCE.format(jumps=system.jumps.tolist(), flows=flows, compartments=compartments)
+    flows, width = system.jumps.shape
+    source = _SOURCE.format(jumps=system.jumps.tolist(), flows=flows, width=width)
     module = load_generated(HEADER + program.forward("rates") + source, gillespie)
     bound = 0
     if system.depends_on_time:
