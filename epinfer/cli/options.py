@@ -1,0 +1,117 @@
+"""Options that several commands share, and the parsing of their text."""
+
+import json
+import math
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from epinfer._errors import ArgumentError
+
+
+def repeatable(*flags: str, form: str, help: str) -> Any:
+    return typer.Option(*flags, metavar=form, help=f"{help} Can be repeated.", show_default=False)
+
+
+ModelName = Annotated[str, typer.Argument(metavar="MODEL", help="A built-in name or a model file.")]
+Population = Annotated[
+    float | None, typer.Option("--population", "-N", help="N, the size of the population.")
+]
+Params = Annotated[
+    list[str] | None, repeatable("--param", "-p", form="NAME=NUMBER", help="A parameter's value.")
+]
+Fixed = Annotated[
+    list[str] | None,
+    repeatable("--fix", form="NAME=NUMBER", help="A parameter that is not to be fitted."),
+]
+Priors = Annotated[
+    list[str] | None,
+    repeatable("--prior", form="'NAME ~ PRIOR'", help="As in 'R0 ~ LogNormal(1, 0.5)'."),
+]
+Observe = Annotated[
+    list[str] | None,
+    repeatable(form="'COLUMN ~ LAW'", help="As in 'cases ~ Poisson(rho * infection)'."),
+]
+Initial = Annotated[
+    list[str] | None,
+    repeatable(form="NAME=COUNT", help="A starting count or expression, or just 'stationary'."),
+]
+Times = Annotated[
+    str, typer.Option(metavar="FIRST:LAST[:STEP]", help="A range with both ends, or a list a,b,c.")
+]
+Seed = Annotated[int | None, typer.Option(help="Makes the result repeatable.")]
+Cores = Annotated[int | None, typer.Option(help="How many cores to use; by default all.")]
+Json = Annotated[bool, typer.Option("--json", help="Print the result as JSON.")]
+Quiet = Annotated[bool, typer.Option("--quiet", "-q", help="Show no progress.")]
+Output = Annotated[Path | None, typer.Option("--output", "-o", help="The file to write.")]
+
+MAX_TIMES = 10_000_000
+
+
+def statements(given: list[str] | None, flag: str, sign: str = "~") -> dict[str, str] | None:
+    """The dictionary that options of the form "name ~ text" spell, or None if there are none."""
+    from epinfer.language.arguments import as_statements
+
+    return as_statements(given, flag, sign) if given else None
+
+
+def numbers(given: list[str] | None, flag: str) -> dict[str, float]:
+    """The values of options "name=number". The number may be arithmetic, such as 1/7."""
+    from epinfer.language.algebra import to_sympy
+    from epinfer.language.expressions import Line, parse_expression
+
+    def value(name: str, text: str) -> float:
+        def refuse(word: str) -> Any:
+            raise ArgumentError(f"{flag} {name} must be a number, not '{text}'.")
+
+        return float(to_sympy(parse_expression(text, Line(flag, f"{name}={text}")), refuse))
+
+    return {name: value(name, text) for name, text in (statements(given, flag, "=") or {}).items()}
+
+
+def initial_state(given: list[str] | None) -> dict[str, float | str] | str | None:
+    if given == ["stationary"]:
+        return "stationary"
+    counts = statements(given, "--initial", "=")
+    return counts and {name: number_or_text(text) for name, text in counts.items()} or None
+
+
+def number_or_text(text: str) -> float | str:
+    try:
+        return float(text)
+    except ValueError:
+        return text
+
+
+def time_list(text: str) -> list[float]:
+    try:
+        if ":" not in text:
+            return [float(part) for part in text.split(",")]
+        parts = [float(part) for part in text.split(":")]
+        first, last, step = parts if len(parts) == 3 else (*parts, 1.0)
+        count = math.floor((last - first) / step + 1e-9) + 1
+    except (ValueError, ArithmeticError):
+        count = 0
+    if not 0 < count <= MAX_TIMES:
+        raise ArgumentError(
+            f"Write --times as 0:100, 0:700:7 or 1,2,5, with at most {MAX_TIMES:,} times; "
+            f"not '{text}'."
+        )
+    return [round(first + index * step, 12) for index in range(count)]
+
+
+def print_json(result: Any) -> None:
+    """Print strict JSON: arrays become lists, and a number that is not finite becomes null."""
+    print(json.dumps(_plain(result), indent=2, default=str))
+
+
+def _plain(value: Any) -> Any:
+    if hasattr(value, "tolist"):
+        value = value.tolist()
+    if isinstance(value, Mapping):
+        return {str(key): _plain(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_plain(item) for item in value]
+    return None if isinstance(value, float) and not math.isfinite(value) else value

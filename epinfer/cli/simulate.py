@@ -1,0 +1,52 @@
+"""`epinfer simulate`."""
+
+from typing import Annotated
+
+import typer
+
+from epinfer._files import atomic_path, check_writable
+from epinfer.cli import options
+
+
+def command(
+    model: options.ModelName,
+    times: options.Times,
+    param: options.Params = None,
+    population: options.Population = None,
+    initial: options.Initial = None,
+    observe: options.Observe = None,
+    replicates: Annotated[int, typer.Option(help="The number of independent paths.")] = 1,
+    method: Annotated[str, typer.Option(help="exact, tau-leap, lna or ode.")] = "exact",
+    max_events: Annotated[float, typer.Option(help="The most events in one path.")] = 1e9,
+    seed: options.Seed = None,
+    cores: options.Cores = None,
+    output: options.Output = None,
+    as_json: options.Json = False,
+) -> None:
+    """Simulate a model. Writes CSV, or netCDF to a file that ends in .nc."""
+    import epinfer as ep
+    from epinfer.data.write import write_csv
+
+    if output:
+        check_writable(output)
+    paths = ep.simulate(
+        model,
+        options.numbers(param, "--param"),
+        population=population,
+        times=options.time_list(times),
+        initial=options.initial_state(initial),
+        observe=options.statements(observe, "--observe"),
+        replicates=replicates,
+        method=method,
+        seed=seed,
+        cores=cores,
+        max_events=max_events,
+    )
+    if as_json:
+        options.print_json({name: array.values for name, array in paths.variables.items()})
+    if output and output.suffix.lower() == ".nc":
+        with atomic_path(output) as temporary:
+            paths.to_netcdf(temporary, engine="h5netcdf")
+    elif output or not as_json:
+        paths = paths.squeeze("replicate", drop=True) if replicates == 1 else paths
+        write_csv(paths.to_dataframe().reset_index(), output)
