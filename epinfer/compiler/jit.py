@@ -27,6 +27,8 @@ INTEGERS = types.CPointer(types.int64)
 FAST = {"contract", "reassoc", "arcp", "nsz"}
 _INNER = {"error_model": "numpy", "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
 
+_C_FUNCTIONS: list[Any] = []
+
 # A function that only compiled code calls.
 kernel = numba.njit(fastmath=False, **_INNER)
 # The same, for arithmetic in an innermost loop.
@@ -54,6 +56,13 @@ def c_function(*arguments: Any, fast: bool = False) -> Callable[..., Any]:
     """The decorator for a cached C function that returns an integer, for `call` to reach."""
     options = {"error_model": "numpy", "fastmath": FAST if fast else False}
     return numba.cfunc(types.int64(*arguments), cache=True, **options)
+
+
+@functools.cache
+def address_of(function: Callable[..., Any], *arguments: Any) -> int:
+    """Compile a function of epinfer as a C function, and keep it for the life of the process."""
+    _C_FUNCTIONS.append(compiled(function, c_function(*arguments)))
+    return _C_FUNCTIONS[-1].address
 
 
 @intrinsic
@@ -86,6 +95,21 @@ def shift(typing: Any, pointer: Any, offset: Any) -> Any:
         return builder.gep(base, [values[1]], inbounds=True)
 
     return types.CPointer(pointer.dtype)(pointer, types.int64), generate
+
+
+@intrinsic
+def reals_at(typing: Any, address: Any) -> Any:
+    """The pointer to doubles that an integer holds."""
+    return REALS(types.int64), _from_address
+
+
+@intrinsic
+def integers_at(typing: Any, address: Any) -> Any:
+    return INTEGERS(types.int64), _from_address
+
+
+def _from_address(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+    return builder.inttoptr(values[0], context.get_value_type(signature.return_type))
 
 
 @intrinsic
