@@ -1,5 +1,7 @@
 """Two published outbreaks, small enough to keep in source."""
 
+import os
+
 import numpy as np
 import xarray as xr
 
@@ -51,6 +53,11 @@ def _eyam() -> xr.Dataset:
 
 _BUILDERS = {"school": _school, "eyam": _eyam}
 EXAMPLES = tuple(_BUILDERS)
+
+
+def is_example(source: object) -> bool:
+    """Whether `source` names an example. A file of the same name comes first."""
+    return isinstance(source, str) and source in EXAMPLES and not os.path.isfile(source)
 
 
 def example_data(name: str) -> xr.Dataset:

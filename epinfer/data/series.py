@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from epinfer._errors import DataError, suggest
+from epinfer._errors import DataError, suggest, warn
 from epinfer.data.examples import EXAMPLES, example_data
 from epinfer.data.read import read_cases
 
@@ -33,6 +33,13 @@ class Series:
         except (TypeError, ValueError):
             days = (pd.Timestamp(value) - self.labels[0]) / pd.Timedelta(days=1)
             return days / DAYS[self.time_unit or "day"]
+
+    def to_labels(self, times: np.ndarray) -> np.ndarray:
+        """The user's own dates or numbers for times on the scale of `times`."""
+        if self.labels.dtype.kind != "M":
+            return np.asarray(times, dtype=float)
+        seconds = np.asarray(times) * DAYS[self.time_unit or "day"] * 86400
+        return self.labels[0] + np.round(seconds).astype("timedelta64[s]")
 
     def to_dataset(self) -> xr.Dataset:
         """The observations with the user's own times."""
@@ -63,3 +70,10 @@ def as_series(data: Any, columns: Sequence[str], time_unit: str | None) -> Serie
         raise DataError("The times are unsorted or repeated.")
     values = np.column_stack([data[name].values.astype(float) for name in columns])
     return Series(times, values, tuple(columns), labels, time_unit)
+
+
+def warn_if_cumulative(series: Series, column: str) -> None:
+    """Warn if a column that is fitted as new events looks like a running total."""
+    values = series.values[:, series.columns.index(column)]
+    if len(values) >= 20 and (np.diff(values) >= 0).all() and values[-1] > values[0]:
+        warn(f"Is '{column}' a running total? If so, read it with cumulative=True.")

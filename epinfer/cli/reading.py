@@ -1,0 +1,124 @@
+"""The options of every command that takes a data file, and the loading of that file.
+
+A command declares `data: DataFile` and `reading: Reading`, is decorated with `@reads_data`, and
+calls `load_data(data, reading)`.
+"""
+
+import functools
+import inspect
+from collections.abc import Callable, Mapping, Sequence
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+from epinfer._errors import ArgumentError
+from epinfer.cli.options import repeatable
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+# The keyword arguments of `read_cases` that the user gave.
+Reading = Mapping[str, Any]
+DataFile = Annotated[
+    str,
+    typer.Argument(
+        metavar="DATA", help="A data file, - for standard input, or an example: school, eyam."
+    ),
+]
+
+
+def _text(form: str, help: str) -> Any:
+    return Annotated[str | None, typer.Option(metavar=form, help=help)]
+
+
+def _switch(flag: str, help: str) -> Any:
+    return Annotated[bool | None, typer.Option(flag, help=help)]
+
+
+_OPTIONS = {
+    "time": _text("COLUMN", "The column of times, or two as in YEAR,WEEK."),
+    "time_format": _text(
+        "FORMAT", "dmy, mdy, ymd, iso-week, mmwr, month, excel, number, or as in %d%m%Y."
+    ),
+    "columns": Annotated[
+        list[str] | None,
+        repeatable("--column", form="[NAME=]COLUMN", help="A column to read, and a new name."),
+    ],
+    "where": Annotated[
+        list[str] | None, repeatable(form="COLUMN=VALUE", help="Keep only these rows.")
+    ],
+    "group": _text("COLUMN", "Read one series for each value of this column."),
+    "sum_rows": _switch("--sum-rows", "Add up the rows that share a time."),
+    "count_by": _text("PERIOD", "Count a line list by day, week, mmwr-week or month."),
+    "cumulative": _switch("--cumulative", "Turn running totals into new cases."),
+    "corrections": _text("POLICY", "Where a running total falls: missing, zero, spread or keep."),
+    "absent": _text("POLICY", "What a time without a row is: missing, zero or skip."),
+    "decimal": _text("MARK", "The decimal mark, . or , where the file leaves it open."),
+    "encoding": _text("NAME", "The text encoding, such as cp1250."),
+    "sheet": _text("NAME", "The sheet of a workbook; by default the first."),
+    "header": Annotated[
+        int | None, typer.Option(metavar="ROW", help="The row of column names, counted from 1.")
+    ],
+}
+
+
+def reads_data(command: Callable[..., None]) -> Callable[..., None]:
+    """Replace the command's parameter `reading` by the reading options."""
+
+    @functools.wraps(command)
+    def with_options(**arguments: Any) -> None:
+        given = {name: arguments.pop(name) for name in _OPTIONS}
+        reading = {name: value for name, value in given.items() if value is not None}
+        if "columns" in reading:
+            reading["columns"] = _renamings(reading["columns"])
+        if "where" in reading:
+            reading["where"] = _filters(reading["where"])
+        command(**arguments, reading=reading)
+
+    own = inspect.signature(command, eval_str=True).parameters
+    parameters = [parameter for name, parameter in own.items() if name != "reading"] + [
+        inspect.Parameter(name, inspect.Parameter.KEYWORD_ONLY, default=None, annotation=option)
+        for name, option in _OPTIONS.items()
+    ]
+    with_options.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
+    with_options.__annotations__ = {p.name: p.annotation for p in parameters}
+    return with_options
+
+
+def _renamings(given: list[str]) -> dict[str, str]:
+    columns: dict[str, str] = {}
+    for text in given:
+        name, _, column = text.partition("=")
+        if not (column and name.strip().isidentifier()):
+            name = column = text
+        if columns.setdefault(name.strip(), column) != column:
+            raise ArgumentError(f"--column gives the name '{name}' to two columns.")
+    return columns
+
+
+def _filters(given: list[str]) -> dict[str, list[str]]:
+    filters: dict[str, list[str]] = {}
+    for text in given:
+        name, sign, value = text.partition("=")
+        if not sign:
+            raise ArgumentError(f"Write --where as COLUMN=VALUE, not '{text}'.")
+        filters.setdefault(name.strip(), []).append(value)
+    return filters
+
+
+def load_data(source: str, reading: Reading, wanted: Sequence[str] | None = None) -> "xr.Dataset":
+    """Read a file or an example, and say how on standard error.
+
+    Given `wanted`, the columns that a model observes, no other column is looked at.
+    """
+    from epinfer.data.examples import example_data, is_example
+    from epinfer.data.read import read_cases
+
+    if is_example(source):
+        if reading:
+            raise ArgumentError(f"'{source}' is example data, which takes no reading options.")
+        return example_data(source)
+    columns = reading.get("columns", {})
+    if wanted and not columns.keys() - set(wanted):
+        columns = {name: columns.get(name, name) for name in wanted}
+    return read_cases(source, **{**reading, "columns": columns or None})

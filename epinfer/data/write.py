@@ -1,0 +1,41 @@
+"""Write CSV that is safe to open in a spreadsheet."""
+
+import re
+import sys
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from epinfer._files import atomic_path
+
+# A spreadsheet set to another separator starts a new cell after a semicolon, tab or line break.
+_FORMULA = re.compile(r'(^|[;\t\r\n])(?=[\s"]*[=+\-@])')
+_NEGATIVE = re.compile(r"-\d+\.?\d*(e[-+]?\d+)?")
+
+
+def write_csv(frame: pd.DataFrame, path: Path | None) -> None:
+    """Write the columns of `frame` to `path`, or to standard output if that is None."""
+    safe = pd.DataFrame({i: _column(frame.iloc[:, i]) for i in range(frame.shape[1])})
+    header = [_cell(str(name)) for name in frame.columns]
+    if path is None:
+        safe.to_csv(sys.stdout, header=header, index=False, lineterminator="\n")
+        return
+    with atomic_path(path) as temporary:
+        safe.to_csv(temporary, header=header, index=False, lineterminator="\n", encoding="utf-8")
+
+
+def _column(column: pd.Series) -> pd.Series:
+    column = column.reset_index(drop=True)
+    if column.dtype.kind in "iubM":
+        return column
+    codes, values = pd.factorize(column)
+    return pd.Series(np.array([*map(_cell, values), ""], dtype=object)[codes])
+
+
+def _cell(value: Any) -> str:
+    if isinstance(value, float | np.floating):
+        return str(int(value)) if value.is_integer() and abs(value) < 1e15 else str(value)
+    text = str(value).replace("\r\n", "\n").replace("\r", "\n")
+    return text if _NEGATIVE.fullmatch(text) else _FORMULA.sub(r"\1'", text)
