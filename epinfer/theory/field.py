@@ -1,0 +1,179 @@
+"""A model's rates as NumPy functions of the state, for many parameter draws at once.
+
+`field_of` is where all of theory/ gets its drift, Jacobian and diffusion.
+"""
+
+import functools
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import sympy
+
+from epinfer._errors import ModelError
+from epinfer.language.algebra import (
+    TIME,
+    evaluate,
+    evaluate_all,
+    names_in,
+    split_coefficients,
+    symbol,
+)
+from epinfer.language.dynamics import dynamics_of, gradient
+from epinfer.language.scenario import Scenario
+from epinfer.language.system import System
+
+
+class Equations:
+    """The symbolic side of a field, once the parameters in `zeros` are set to 0.
+
+    Attributes
+    ----------
+    names
+        The variables: the `wanted` compartments and all they depend on, less one for each total.
+    compartments, lift
+        Those compartments with the eliminated ones, and their derivatives by the variables.
+    vital
+        Which variables are zero after extinction.
+    """
+
+    def __init__(self, system: System, wanted: tuple[str, ...], zeros: frozenset[str]) -> None:
+        self.system, self.dynamics = system, dynamics_of(system, wanted)
+        self.names, self.variables = self.dynamics.names, self.dynamics.variables
+        flows = [replace(f, rate=_without(f.rate, zeros)) for f in self.dynamics.flows]
+        self.flows = tuple(flow for flow in flows if flow.rate != 0 and flow.jump)
+        self.depends_on_time = any(flow.rate.has(TIME) for flow in self.flows)
+        jumps = [[flow.jump.get(name, 0) for name in self.names] for flow in self.flows]
+        self.jumps = np.array(jumps, dtype=int).reshape(len(self.flows), len(self.names))
+        self.rates, self.coefficients = split_coefficients(
+            (flow.rate for flow in self.flows), {TIME, *self.variables}
+        )
+        counts = {x: x for x in self.variables} | self.dynamics.eliminated
+        self.compartments = tuple(c for c in system.compartments if symbol(c) in counts)
+        self.counts = [counts[symbol(c)] for c in self.compartments]
+        self.lift = np.array([gradient(c, self.variables) for c in self.counts], dtype=float)
+        self.vital = np.isin(self.names, system.model.infected or self.names)
+
+    @functools.cached_property
+    def slopes(self) -> list[sympy.Expr]:
+        return [entry for rate in self.rates for entry in gradient(rate, self.variables)]
+
+    @functools.cached_property
+    def curvatures(self) -> list[sympy.Expr]:
+        return [entry for slope in self.slopes for entry in gradient(slope, self.variables)]
+
+
+@dataclass(frozen=True, eq=False)
+class Field:
+    """The equations with numbers. A state `x` has shape (draws, ..., variables), in counts.
+
+    A field of one draw takes any number of states along the first axis.
+    """
+
+    equations: Equations
+    coefficients: np.ndarray  # (draws, coefficients)
+    offset: np.ndarray  # (draws, compartments): the counts where every variable is 0
+    initial: np.ndarray  # (draws, all of the model's compartments)
+    size: np.ndarray  # (draws,): N, or 1 for a model without it
+
+    def __len__(self) -> int:
+        return len(self.initial)
+
+    def take(self, rows: Any) -> "Field":
+        arrays = (self.coefficients, self.offset, self.initial, self.size)
+        return Field(self.equations, *(array[rows] for array in arrays))
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        return self.equations.names
+
+    @property
+    def vital(self) -> np.ndarray:
+        return self.equations.vital
+
+    @property
+    def jumps(self) -> np.ndarray:
+        return self.equations.jumps
+
+    def reduce(self, counts: np.ndarray) -> np.ndarray:
+        """The variables, from counts of all the model's compartments."""
+        return counts[..., [self.equations.system.compartments.index(n) for n in self.names]]
+
+    def counts(self, x: np.ndarray) -> np.ndarray:
+        """The counts of `equations.compartments`."""
+        return _aligned(self.offset, x) + x @ self.equations.lift.T
+
+    def rates(self, x: np.ndarray) -> np.ndarray:
+        return self._evaluate(self.equations.rates, x, 0)
+
+    def slopes(self, x: np.ndarray) -> np.ndarray:
+        """The rates' derivatives, shape (..., flows, variables)."""
+        return self._evaluate(self.equations.slopes, x, 1)
+
+    def curvatures(self, x: np.ndarray) -> np.ndarray:
+        return self._evaluate(self.equations.curvatures, x, 2)
+
+    def drift(self, x: np.ndarray) -> np.ndarray:
+        return self.rates(x) @ self.jumps
+
+    def jacobian(self, x: np.ndarray) -> np.ndarray:
+        return self.jumps.T.astype(float) @ self.slopes(x)
+
+    def diffusion(self, x: np.ndarray) -> np.ndarray:
+        return np.tensordot(self.rates(x), self.jumps[:, :, None] * self.jumps[:, None, :], 1)
+
+    def _evaluate(self, expressions: list[sympy.Expr], x: np.ndarray, order: int) -> np.ndarray:
+        coefficients = _aligned(self.coefficients, x)
+        known = {s.name: coefficients[..., i] for i, s in enumerate(self.equations.coefficients)}
+        known |= {name: x[..., i] for i, name in enumerate(self.names)}
+        result = evaluate_all(expressions, known)
+        return result.reshape(*result.shape[:-1], len(self.jumps), *[len(self.names)] * order)
+
+
+def field_of(scenario: Scenario, values: Mapping[str, Any], *, wide: bool = False) -> Field:
+    """The field of what the infected depend on. `wide` adds whatever else a rate depends on."""
+    equations = equations_of(scenario, values, wide=wide)
+    if equations.depends_on_time:
+        raise ModelError(
+            f"The rates of '{scenario.model.name}' depend on the time t, so it has no equilibrium "
+            "and no stationary state. Replace the part that varies by a constant, or set its "
+            "amplitude to 0."
+        )
+    if not equations.flows:
+        raise ModelError(f"Nothing happens in '{scenario.model.name}': its rates are all 0.")
+    draws = max((np.size(value) for value in values.values()), default=1)
+    known = {k: np.broadcast_to(np.asarray(v, dtype=float), draws) for k, v in values.items()}
+    known["draw"] = np.zeros(draws)
+    compartments = scenario.model.compartments
+    initial = evaluate_all((scenario.start[symbol(c)] for c in compartments), known)
+    counts = dict(zip(compartments, initial.T, strict=True))
+    known |= {s.name: evaluate(total, counts) for s, total in equations.dynamics.totals.items()}
+    return Field(
+        equations,
+        evaluate_all(equations.coefficients.values(), known),
+        evaluate_all(equations.counts, known | dict.fromkeys(equations.names, 0.0)),
+        initial,
+        known.get("N", np.ones(draws)),
+    )
+
+
+def equations_of(scenario: Scenario, values: Mapping[str, Any], *, wide: bool = False) -> Equations:
+    system, infected = scenario.system, scenario.model.infected
+    # A compartment that no rate depends on only keeps a tally, and never settles.
+    active = tuple(c for c in system.compartments if c in (*infected, *names_in(*system.rates)))
+    wanted = infected if infected and not wide else active or system.compartments
+    zeros = frozenset(name for name in system.parameters if not np.any(values[name]))
+    return _equations(system, wanted, zeros)
+
+
+_equations = functools.lru_cache(maxsize=64)(Equations)
+
+
+def _without(rate: sympy.Expr, zeros: frozenset[str]) -> sympy.Expr:
+    simpler = rate.xreplace({symbol(name): sympy.S.Zero for name in zeros})
+    return rate if simpler.has(sympy.zoo, sympy.nan) else simpler
+
+
+def _aligned(per_draw: np.ndarray, x: np.ndarray) -> np.ndarray:
+    return per_draw.reshape(len(per_draw), *[1] * (x.ndim - 2), per_draw.shape[-1])

@@ -1,0 +1,74 @@
+"""The course of a single outbreak under the model's differential equations."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy.integrate import solve_ivp
+from scipy.optimize import minimize_scalar
+
+from epinfer._errors import NumericalError
+from epinfer.theory.field import Field
+from epinfer.theory.structure import infections, lasting_flows
+
+# In units of the fastest rate. Steps grow without limit once the outbreak is over.
+_HORIZON = 1e9
+
+
+class Peak(NamedTuple):
+    share: float
+    time: float
+
+
+def final_size(field: Field) -> np.ndarray:
+    """The share of the population that is ever infected, the first cases included."""
+    course, _ = _integrate(field, t_eval=[_HORIZON])
+    return course.y[:, -1].reshape(len(field), -1)[:, -1] / _population(field)
+
+
+def outbreak_peak(field: Field) -> Peak:
+    """The largest share infected at one time, for a field of one draw."""
+    course, speed = _integrate(field, dense_output=True)
+    top = int((field.vital @ course.y[:-1]).argmax())
+    time = 0.0
+    if top:
+        bounds = course.t[top - 1], course.t[min(top + 1, len(course.t) - 1)]
+        time = minimize_scalar(lambda t: -field.vital @ course.sol(t)[:-1], bounds=bounds).x
+    return Peak(field.vital @ course.sol(time)[:-1] / _population(field)[0], time / speed[0])
+
+
+def _population(field: Field) -> np.ndarray:
+    return field.size if "N" in field.equations.system.parameters else field.initial.sum(axis=1)
+
+
+def _integrate(field: Field, **options: Any) -> tuple[Any, np.ndarray]:
+    """Integrate all draws as one banded system, each on its own clock, with a count of cases."""
+    start = np.maximum(field.reduce(field.initial), 0.0)
+    start[start @ field.vital == 0, field.vital.argmax()] = 1.0
+    cases = infections(field.equations).sum(axis=1) * ~lasting_flows(field.equations)
+    changes = np.column_stack([field.jumps, cases]).astype(float)
+    speed = np.abs(field.slopes(start)[..., field.vital]).max(axis=(1, 2)) + 1e-300
+    width = len(field.names)
+
+    def slope(_: float, flat: np.ndarray) -> np.ndarray:
+        x = flat.reshape(len(field), -1)[:, :-1]
+        # Clipping every count at zero would put kinks in the solver's way.
+        rates = field.rates(x)
+        if np.isnan(rates).any():
+            rates = field.rates(np.maximum(x, 0.0))
+        return (rates @ changes / speed[:, None]).ravel()
+
+    first = np.column_stack([start, start @ field.vital])
+    course = solve_ivp(
+        slope,
+        (0.0, _HORIZON),
+        first.ravel(),
+        "LSODA",
+        rtol=1e-9 if len(field) == 1 else 1e-7,
+        atol=1e-8 * np.repeat(np.minimum(first[:, -1], 1.0), width + 1),
+        lband=width,
+        uband=width,
+        **options,
+    )
+    if not course.success or not np.isfinite(course.y).all():
+        raise NumericalError("The outbreak could not be followed to its end. Check the rates.")
+    return course, speed

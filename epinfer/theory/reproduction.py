@@ -1,0 +1,26 @@
+"""R0 as the spectral radius of F V^-1 (van den Driessche and Watmough 2002).
+
+At the disease-free state F holds the new infections, and V = F - Jacobian every other change to
+the infected compartments.
+"""
+
+import numpy as np
+
+from epinfer._errors import NumericalError
+from epinfer.theory.equilibria import disease_free
+from epinfer.theory.field import Field
+from epinfer.theory.structure import infections
+
+
+def reproduction_number(field: Field) -> np.ndarray:
+    state, vital = disease_free(field), field.vital
+    slopes = field.slopes(state)[..., vital]
+    if not (np.isfinite(state).all() and np.isfinite(slopes).all()):
+        raise NumericalError("Without infection, the model has no equilibrium to take R0 at.")
+    new = infections(field.equations)[:, vital].T @ slopes
+    transfers = new - field.jumps[:, vital].T @ slopes
+    if (np.linalg.eigvals(transfers).real <= 0).any():
+        raise NumericalError("R0 is infinite: some of the infected never stop being so.")
+    if (np.abs(new).max(axis=(1, 2)) > 1e12 * np.abs(transfers).max(axis=(1, 2))).any():
+        raise NumericalError("R0 is infinite: infection is not proportional to a few cases.")
+    return np.abs(np.linalg.eigvals(np.linalg.solve(transfers, new))).max(axis=1)

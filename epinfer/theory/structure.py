@@ -1,0 +1,102 @@
+"""What the shape of a model settles, whatever its parameters' values."""
+
+import functools
+
+import numpy as np
+import sympy
+from scipy.optimize import linprog
+
+from epinfer.language.algebra import evaluate_all, names_in
+from epinfer.theory.field import Equations
+
+
+@functools.lru_cache(maxsize=64)
+def infections(equations: Equations) -> np.ndarray:
+    """The new infections that each flow makes, shape (flows, variables).
+
+    Infection turns someone uninfected into someone infected. Any other gain in a compartment
+    entered that way, as by infected births, counts too. Shedding into a reservoir does not.
+    """
+    gains = np.maximum(equations.jumps, 0) * equations.vital
+    converts = np.array([bool(_sources(equations, flow.name)) for flow in equations.flows])
+    converts &= gains.any(axis=1)
+    multiplies = equations.jumps @ equations.vital > 0
+    entered = gains[converts].any(axis=0) if converts.any() else equations.vital
+    return gains * entered * (converts | multiplies)[:, None]
+
+
+def _sources(equations: Equations, name: str) -> list[str]:
+    """The uninfected compartments that a transition takes from."""
+    model = equations.system.model
+    taken = (c for c in model.compartments if model.transitions[name].change(c) < 0)
+    return [c for c in taken if c not in model.infected]
+
+
+@functools.lru_cache(maxsize=64)
+def lasting_flows(equations: Equations) -> np.ndarray:
+    """Which flows can go on for ever, because others can undo what they change."""
+    flows, width = equations.jumps.shape
+    # Each flux is a part up to 1, whose sum is maximised, and a free remainder.
+    solution = linprog(
+        np.repeat([-1.0, 0.0], flows),
+        A_eq=np.tile(equations.jumps.T, 2),
+        b_eq=np.zeros(width),
+        bounds=[(0, 1)] * flows + [(0, None)] * flows,
+    )
+    return solution.x[:flows] > 0.5
+
+
+@functools.lru_cache(maxsize=64)
+def is_single_outbreak(equations: Equations) -> bool:
+    """Whether every chain of infection uses up something that is never replaced."""
+    if not equations.system.model.infected or not infections(equations).any():
+        return False
+    lasting = lasting_flows(equations)
+    if lasting[infections(equations).any(axis=1)].all():
+        return False
+    causes = np.array([np.isin(equations.names, names_in(rate)) for rate in equations.rates])
+    links = (causes & equations.vital)[lasting].T @ (equations.jumps[lasting] > 0)
+    new = (causes & equations.vital)[lasting].T @ (infections(equations)[lasting] > 0)
+    return not (new & _reach(links & equations.vital).T).any()
+
+
+@functools.lru_cache(maxsize=64)
+def obstacle_to_extinction(equations: Equations) -> str | None:
+    """Why the infected, or else the whole population, cannot be gone for good."""
+    infected = equations.system.model.infected
+    if set(infected or equations.compartments) - set(equations.names):
+        return "a conserved total keeps it from reaching zero"
+    if not (equations.jumps[:, equations.vital] < 0).any():
+        return "no transition removes anyone"
+    zero = {x: sympy.S.Zero for x in np.array(equations.variables)[equations.vital]}
+    for flow, jump in zip(equations.flows, equations.jumps, strict=True):
+        if jump[equations.vital].any() and not _vanishes(flow.rate.xreplace(zero)):
+            return f"the transition '{flow.name}' goes on when none are left"
+    return None
+
+
+def _vanishes(rate: sympy.Expr) -> bool:
+    names = names_in(rate)
+    trials = np.random.default_rng(0).lognormal(size=(len(names), 16))
+    return not (np.abs(evaluate_all([rate], dict(zip(names, trials, strict=True)))) > 1e-12).any()
+
+
+@functools.lru_cache(maxsize=64)
+def origins(equations: Equations) -> np.ndarray:
+    """For each of the model's compartments (rows), those its members were in before infection."""
+    system = equations.system
+    infected = np.isin(system.compartments, system.model.infected)
+    moves = (system.jumps < 0).T @ (system.jumps > 0)
+    susceptible = ~infected & moves[:, infected].any(axis=1)
+    naive = susceptible & ~_reach(moves)[infected].any(axis=0)
+    susceptible = naive if naive.any() else susceptible
+    past = _reach(moves & ~susceptible)
+    return (past.T & susceptible) * (past[infected].any(axis=0) & ~susceptible)[:, None]
+
+
+def _reach(links: np.ndarray) -> np.ndarray:
+    """Whether a chain of zero or more links leads from a row to a column."""
+    reach = links | np.eye(len(links), dtype=bool)
+    for _ in range(len(links).bit_length()):
+        reach = reach @ reach
+    return reach
