@@ -1,6 +1,7 @@
 """The checked arrays that a likelihood reads, made from whatever the user passed as data."""
 
-import os
+import datetime as dt
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -9,71 +10,154 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from epinfer._errors import DataError, suggest, warn
-from epinfer.data.examples import EXAMPLES, example_data
-from epinfer.data.read import read_cases
+from epinfer._errors import ArgumentError, DataError, warn
+from epinfer.data.formats import frame_table
+from epinfer.data.frames import times_and_columns
+from epinfer.data.names import DAYS
+from epinfer.data.table import Account, option
+from epinfer.data.timeline import show_time
+from epinfer.data.times import read_times
 
-DAYS = {"hour": 1 / 24, "day": 1.0, "week": 7.0, "month": 365.25 / 12, "year": 365.25}
+_DAY = np.timedelta64(1, "D")
 
 
 @dataclass(frozen=True, eq=False)
 class Series:
-    """Observations on the time scale of one model."""
+    """Observations on the time scale of one model.
+
+    `values` has shape (rows, columns), with NaN for a missing value. `labels` are the user's own
+    times: dates, or numbers in `label_unit`. `times` are in `time_unit`, the model's; for dates
+    they start at 0, and are days if the model names no unit.
+    """
 
     times: np.ndarray
     values: np.ndarray
     columns: tuple[str, ...]
     labels: np.ndarray
     time_unit: str | None = None
+    label_unit: str | None = None
 
     def to_time(self, value: Any) -> float:
-        """Put a number, date or date string on the scale of `times`."""
-        try:
-            return float(value)
-        except (TypeError, ValueError):
-            days = (pd.Timestamp(value) - self.labels[0]) / pd.Timedelta(days=1)
-            return days / DAYS[self.time_unit or "day"]
+        """Put a time like those of `labels` on the scale of `times`.
+
+        Where the labels are dates, a number is taken to be on that scale already.
+        """
+        dated = self.labels.dtype.kind == "M"
+        if not isinstance(value, dt.date | np.datetime64):
+            try:
+                number = float(value)
+            except (TypeError, ValueError):
+                pass
+            else:
+                if not math.isfinite(number):
+                    raise ArgumentError(f"A time must be finite, not {value}.")
+                return float(_convert(number, self.label_unit, self.time_unit))
+        if not dated:
+            raise ArgumentError(f"The data's times are numbers, so give a number, not '{value}'.")
+        days = (_as_date(value) - self.labels[0]) / _DAY
+        return float(_convert(days, "day", self.time_unit))
 
     def to_labels(self, times: np.ndarray) -> np.ndarray:
         """The user's own dates or numbers for times on the scale of `times`."""
+        times = np.asarray(times, dtype=float)
         if self.labels.dtype.kind != "M":
-            return np.asarray(times, dtype=float)
-        seconds = np.asarray(times) * DAYS[self.time_unit or "day"] * 86400
-        return self.labels[0] + np.round(seconds).astype("timedelta64[s]")
+            return _convert(times, self.time_unit, self.label_unit)
+        seconds = 86400 * _convert(times, self.time_unit, "day")
+        return self.labels[0] + np.round(seconds).astype("m8[s]")
 
     def to_dataset(self) -> xr.Dataset:
         """The observations with the user's own times."""
+        labels = self.labels
+        # xarray reads dates back from netCDF as nanoseconds, which do not reach before 1678.
+        if labels.dtype.kind == "M" and labels[0].astype("M8[Y]") < np.datetime64("1678"):
+            labels = np.array([show_time(label) for label in labels])
+        attributes = {"time_unit": self.label_unit} if self.label_unit else {}
         variables = {name: ("time", self.values[:, i]) for i, name in enumerate(self.columns)}
-        return xr.Dataset(variables, coords={"time": self.labels})
+        return xr.Dataset(variables, coords={"time": ("time", labels, attributes)})
 
     def where(self, row: int) -> str:
         """Words that locate a row (counted from 0) in an error message."""
-        return f"row {row + 1} (time {self.labels[row]})"
+        return _place(self.labels, row)
+
+
+def _place(labels: np.ndarray, row: int) -> str:
+    return f"row {row + 1} (time {show_time(labels[row])})"
+
+
+def _convert(times: Any, unit: str | None, wanted: str | None) -> Any:
+    return times * DAYS[unit] / DAYS[wanted] if unit and wanted and unit != wanted else times
+
+
+def _as_date(value: Any) -> np.datetime64:
+    table = frame_table(pd.DataFrame({"date": [str(value)]}), "")
+    try:
+        date = read_times(table, [0], None, None, Account("")).values[0]
+    except DataError:
+        date = None
+    if not isinstance(date, np.datetime64) or np.isnat(date):
+        raise ArgumentError(f"'{value}' is not a clear date. Write it as in 2020-03-31.")
+    return date
 
 
 def as_series(data: Any, columns: Sequence[str], time_unit: str | None) -> Series:
     """Check `data` and put the named columns on a model's time scale."""
-    if isinstance(data, str | os.PathLike):
-        data = example_data(str(data)) if data in EXAMPLES else read_cases(data)
-    if isinstance(data, pd.DataFrame):
-        data = (data.set_index("time") if "time" in data else data.rename_axis("time")).to_xarray()
-    data = data.squeeze([d for d, n in data.sizes.items() if d != "time" and n == 1])
-    for name in columns:
-        if name not in data:
-            raise DataError(f"The data has no column '{name}'. {suggest(name, map(str, data))}")
-    labels = data["time"].values
+    given, arrays = times_and_columns(data, columns)
+    labels = given.values
+    if (bad := np.flatnonzero(~np.isfinite(labels))).size:
+        raise DataError(f"The data's {_place(labels, bad[0])} has no finite time.")
     if labels.dtype.kind == "M":
-        times = (labels - labels[0]) / np.timedelta64(1, "D") / DAYS[time_unit or "day"]
+        labels = labels.astype("M8[us]")
+        times = _convert((labels - labels[0]) / _DAY, "day", time_unit)
     else:
-        times = labels = labels.astype(float)
-    if not (np.diff(times) > 0).all():
-        raise DataError("The times are unsorted or repeated.")
-    values = np.column_stack([data[name].values.astype(float) for name in columns])
-    return Series(times, values, tuple(columns), labels, time_unit)
+        times = _convert(labels, given.unit, time_unit)
+    if (bad := np.flatnonzero(np.diff(times) <= 0)).size:
+        row = int(bad[0]) + 1
+        if (same := np.flatnonzero(times[:row] == times[row])).size:
+            raise DataError(
+                f"The data's {_place(labels, row)} has the time of row {same[0] + 1}. Times must "
+                "not be repeated: keep one series, or add up its rows."
+            )
+        raise DataError(
+            f"The data's {_place(labels, row)} comes after {_place(labels, row - 1)}. Times must "
+            "increase: sort the rows."
+        )
+    values = np.empty((len(times), len(columns)))
+    for index, (name, array) in enumerate(zip(columns, arrays, strict=True)):
+        values[:, index] = _as_numbers(array, name, labels)
+    return Series(times, values, tuple(columns), labels, time_unit, given.unit)
+
+
+def _as_numbers(array: np.ndarray, name: str, labels: np.ndarray) -> np.ndarray:
+    if array.dtype.kind in "biuf":
+        numbers = array.astype(float)
+    elif array.dtype.kind in "OUT":
+        numbers = pd.to_numeric(pd.Series(array, dtype=object), errors="coerce").to_numpy(float)
+    else:
+        numbers = np.full(len(array), np.nan)
+    if (bad := np.flatnonzero(~np.isfinite(numbers) & ~pd.isna(array))).size:
+        raise DataError(
+            f"Column '{name}', {_place(labels, bad[0])}: '{array[bad[0]]}' is not a finite "
+            "number. Write NaN for a missing value, or read the file with read_cases."
+        )
+    return numbers
 
 
 def warn_if_cumulative(series: Series, column: str) -> None:
-    """Warn if a column that is fitted as new events looks like a running total."""
+    """Warn if a column that is fitted as new events looks like a running total.
+
+    New cases also rise early in an epidemic, but chance soon interrupts them, and they do not
+    level off without falling. So the column must rise for long, or rise and then level off.
+    """
     values = series.values[:, series.columns.index(column)]
-    if len(values) >= 20 and (np.diff(values) >= 0).all() and values[-1] > values[0]:
-        warn(f"Is '{column}' a running total? If so, read it with cumulative=True.")
+    values = np.trim_zeros(values[~np.isnan(values)], "f")
+    steps = np.diff(values)
+    # A long running total may hold a few corrections.
+    if np.sum(steps > 0) < 5 or values[-1] < 20 or np.sum(steps < 0) > len(steps) // 40:
+        return
+    levels_off = len(values) >= 8 and steps[-2:].mean() < 0.2 * steps.max()
+    if (levels_off or len(values) >= 15) and values[-1] >= 0.9 * values.max():
+        warn(
+            f"Is '{column}' a running total? It climbs from {values[0]:,.12g} to "
+            f"{values[-1]:,.12g} over {len(values)} rows with hardly a fall, but it is fitted as "
+            f"new events in each row. If it is a total, read it with {option('cumulative', True)}."
+        )

@@ -1,0 +1,124 @@
+"""A column of dates. What one cell leaves open, such as 01/02/2020, the whole column settles."""
+
+import datetime as dt
+from collections.abc import Mapping
+
+import numpy as np
+
+from epinfer.data.dates import ORDERS, WEEKS, Parts, split_clock, split_date, to_date
+from epinfer.data.names import meanings, names_iso_weeks
+from epinfer.data.table import Account, Column, is_missing, option, quote
+
+_MEANINGS = {**ORDERS, **WEEKS, "month": "months, dated by their first day"}
+
+
+def read_dates(column: Column, style: str | None, account: Account) -> tuple[np.ndarray, str]:
+    """The date of each of the column's texts (NaT if missing), and how they were understood."""
+    days: dict[str, int] = {}
+    parts: dict[str, Parts] = {}
+    index, seconds = np.full(len(column.texts), -1), np.zeros(len(column.texts), dtype=int)
+    for i, text in enumerate(column.texts):
+        if is_missing(text):
+            continue
+        day, seconds[i] = split_clock(text)
+        if day not in days:
+            if (found := split_date(day)) is None:
+                raise column.error(
+                    text,
+                    "is not a date in a known spelling. Correct it, or describe the spelling "
+                    f"as in {option('time_format', '%b-%y')}.",
+                )
+            days[day], parts[text] = len(days), found
+        index[i] = days[day]
+    dates, meaning = settle(column, parts, style, account)
+    return np.append(dates, np.datetime64("NaT", "s"))[index] + seconds.astype("m8[s]"), meaning
+
+
+def settle(
+    column: Column, parts: Mapping[str, Parts], style: str | None, account: Account
+) -> tuple[np.ndarray, str]:
+    """The dates of some of the column's texts, given their parts, and how they were understood."""
+    styles, examples = {}, {}
+    for kind in dict.fromkeys(found.kind for found in parts.values()):
+        alike = {text: found for text, found in parts.items() if found.kind == kind}
+        examples[kind] = next(iter(alike))
+        if kind == "open":
+            styles[kind] = style if style in ORDERS else _order(column, alike)
+        elif kind == "pair":
+            given = style in (*WEEKS, "month")
+            styles[kind] = str(style) if given else _weeks_or_months(column, alike)
+        elif kind == "week":
+            styles[kind] = style if style in WEEKS else _week_system(column, alike, "iso-week")
+        else:
+            styles[kind] = "ymd"
+    dates = {text: to_date(found.numbers, styles[found.kind]) for text, found in parts.items()}
+    for text, date in dates.items():
+        if date is None:
+            meaning = _MEANINGS[styles[parts[text].kind]].partition(",")[0]
+            raise column.error(text, f"is not on the calendar, read as the column is: {meaning}.")
+    if len(examples) > 1:
+        first, second, *_ = examples.values()
+        account.doubt(
+            "Spellings",
+            f"dates are spelled both as {quote(first)} and, in {column.place(second)}, as "
+            f"{quote(second)}",
+            "Check that a spreadsheet has not swapped day and month in some.",
+        )
+    words = [_MEANINGS[chosen] for kind, chosen in styles.items() if kind != "date"]
+    if "open" in styles:
+        words = [f"dates, {_MEANINGS[styles['open']]}"]
+    return np.array(list(dates.values()), dtype="M8[s]"), words[0] if words else "dates"
+
+
+def _readings(parts: Mapping[str, Parts], style: str) -> list[dt.date]:
+    dates = (to_date(found.numbers, style) for found in parts.values())
+    return [date for date in dates if date]
+
+
+def _order(column: Column, parts: Mapping[str, Parts]) -> str:
+    short = all(found.short for found in parts.values())
+    readings = {order: _readings(parts, order) for order in ORDERS if short or order != "ymd"}
+    valid = {order: dates for order, dates in readings.items() if len(dates) == len(parts)}
+    if not valid:
+        # The caller reports the first cell that does not fit the order of most.
+        return max(readings, key=lambda order: len(readings[order]))
+    spans = {order: max(dates) - min(dates) for order, dates in valid.items()}
+    # Nearly any 13/01/20 can be read year first, but then days turn into years.
+    if "ymd" in valid and any(2 * span <= spans["ymd"] for o, span in spans.items() if o != "ymd"):
+        del valid["ymd"]
+    (order, dates), *others = valid.items()
+    for other, other_dates in others:
+        for text, one, two in zip(parts, dates, other_dates, strict=True):
+            if one != two:
+                raise column.error(
+                    text,
+                    f"may be {one} or {two}, and no date in the column says which. Give "
+                    f"{option('time_format', order)} or {option('time_format', other)}.",
+                )
+    return order
+
+
+def _week_system(column: Column, parts: Mapping[str, Parts], usual: str) -> str:
+    """The system that the column's name or a week 53 points to, or else the usual one."""
+    if "mmwr" in column.name.lower():
+        return "mmwr"
+    usual = "iso-week" if names_iso_weeks(column.name) else usual
+    return max(WEEKS, key=lambda system: (len(_readings(parts, system)), system == usual))
+
+
+def _weeks_or_months(column: Column, parts: Mapping[str, Parts]) -> str:
+    named = meanings(column.name)
+    pairs = {found.numbers[:2] for found in parts.values()}
+    if "month" in named:
+        return "month"
+    # One number past 12 among years of months is a slip, which should be reported as one.
+    if "week" in named or sum(number > 12 for _, number in pairs) > len(pairs) // 13:
+        return _week_system(column, parts, "mmwr")
+    text = next(iter(parts))
+    if text.isdecimal() and len({year for year, _ in pairs}) == 1:
+        raise column.error(
+            text,
+            f"may be a week or a month. Give {option('time_format', 'mmwr')}, 'iso-week' or "
+            "'month'.",
+        )
+    return "month"

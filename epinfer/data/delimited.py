@@ -1,0 +1,86 @@
+"""Text with separators, split into cells."""
+
+import csv
+import io
+import itertools
+import re
+from collections import Counter
+from collections.abc import Iterable, Iterator
+
+from epinfer._errors import DataError
+from epinfer.data.dates import is_date
+from epinfer.data.source import find_encoding
+from epinfer.data.table import Account, Cells, quote
+
+# In order of preference: a comma may also be a decimal mark, and a space a part of a name.
+_SEPARATORS = {"\t": "tabs", ";": "semicolons", "|": "bars", ",": "commas", " ": "spaces"}
+# A first cell such as "#", "#12" or "#N/A" is data.
+_COMMENT = re.compile(r"\s*#(?!\d*[,;\t|]|N/A|[A-Z/0]+[!?])")
+
+
+def is_comment(text: str) -> bool:
+    return bool(_COMMENT.match(text))
+
+
+def split_text(content: bytes, encoding: str | None, account: Account) -> tuple[Cells, str]:
+    """The cells, and the separator that was found."""
+    encoding = find_encoding(content, encoding, account)
+
+    def lines() -> Iterator[str]:
+        stream = io.TextIOWrapper(io.BytesIO(content), encoding)
+        # A stray quotation mark in a comment must not swallow the rows after it.
+        return (x.replace('"', "") if "#" in x and is_comment(x) else x for x in stream)
+
+    useful = (line for line in lines() if line.strip() and not is_comment(line))
+    head = list(itertools.islice(useful, 200))
+    if head and re.match(r'\s*(<[!?a-zA-Z]|\[?\s*\{\s*("|$)|\[\s*$)', head[0]):
+        raise DataError(
+            f"{account.name} begins with {quote(head[0].strip())}, like a web page, XML or JSON. "
+            "Export the table as CSV."
+        )
+    separator = max(_SEPARATORS, key=lambda mark: _evenness(head, mark))
+    account.add("Format", f"{encoding} text, separated by {_SEPARATORS[separator]}")
+    return Cells.collect(_rows(lines(), separator, account.name)), separator
+
+
+def _reader(lines: Iterable[str], separator: str) -> "csv.Reader":  # type: ignore[name-defined]
+    if separator == " ":
+        lines = (line.strip() for line in lines)
+    return csv.reader(lines, delimiter=separator, skipinitialspace=True)
+
+
+def _evenness(head: list[str], separator: str) -> float:
+    """How well a separator splits the lines into rows of one width."""
+    try:
+        rows = [row for row in _reader(head, separator) if len(row) > 1]
+    except csv.Error:
+        return 0
+    if not rows:
+        return 0
+    width, count = Counter(map(len, rows)).most_common(1)[0]
+    if separator == " ":
+        # Spaces win only where nothing else divides most lines, and not within a lone date.
+        return 0 if is_date(head[-1].strip().strip('"')) else count / 3
+    # Decimal commas split the rows evenly too, but leave the header out.
+    headed = any(len(row) == width and not re.search(r"\d", row[0]) for row in rows)
+    return len(rows) * (1 if headed else 0.5) + count * 1e-6 * (separator != ",")
+
+
+def _rows(lines: Iterable[str], separator: str, name: str) -> Iterator[tuple[int, list[str]]]:
+    # The extra line ends up inside a cell only if a quotation mark is never closed.
+    reader = _reader(itertools.chain(lines, ["\0"]), separator)
+    start = 1
+    try:
+        for row in reader:
+            if row and row[-1].endswith("\0"):
+                if row == ["\0"]:
+                    return
+                break
+            yield start, row
+            start = reader.line_num + 1
+    except csv.Error:
+        pass
+    raise DataError(
+        f"{name}, row {start}: a quotation mark opens a cell and is never closed, or a cell is "
+        f"longer than {csv.field_size_limit():,} characters."
+    )
