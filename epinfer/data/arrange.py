@@ -35,6 +35,13 @@ def arrange(records: Records, request: Request, account: Account) -> xr.Dataset:
             f"absent. Leave out {option('absent')}."
         )
     step = f"step {timeline.step}" if timeline else "uneven steps" if len(times) > 1 else "no step"
+    uneven = timeline is None and len(times) > 1 and not (request.absent or request.cumulative)
+    if uneven and np.all(times.astype(float) % (86400 if times.dtype.kind == "M" else 1) == 0):
+        account.doubt(
+            "Absent",
+            "the times are unevenly spaced, so each row covers the time since the row before",
+            f"Confirm with {option('absent', 'skip')}, or give 'zero' or 'missing' to fill gaps.",
+        )
     span = f"{show_time(times[0])} to {show_time(times[-1])}"
     if timeline and policy != "skip":
         slots, times = timeline.positions[slots], timeline.times

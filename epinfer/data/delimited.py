@@ -6,6 +6,7 @@ import itertools
 import re
 from collections import Counter
 from collections.abc import Iterable, Iterator
+from typing import Any
 
 from epinfer._errors import DataError
 from epinfer.data.dates import is_date
@@ -38,12 +39,14 @@ def split_text(content: bytes, encoding: str | None, account: Account) -> tuple[
             f"{account.name} begins with {quote(head[0].strip())}, like a web page, XML or JSON. "
             "Export the table as CSV."
         )
-    separator = max(_SEPARATORS, key=lambda mark: _evenness(head, mark))
+    scores = {mark: _evenness(head, mark) for mark in _SEPARATORS}
+    best = max(scores.values())
+    separator = next(mark for mark in scores if scores[mark] > 0.6 * best) if best else ","
     account.add("Format", f"{encoding} text, separated by {_SEPARATORS[separator]}")
     return Cells.collect(_rows(lines(), separator, account.name)), separator
 
 
-def _reader(lines: Iterable[str], separator: str) -> "csv.Reader":  # type: ignore[name-defined]
+def _reader(lines: Iterable[str], separator: str) -> Any:
     if separator == " ":
         lines = (line.strip() for line in lines)
     return csv.reader(lines, delimiter=separator, skipinitialspace=True)
@@ -63,7 +66,7 @@ def _evenness(head: list[str], separator: str) -> float:
         return 0 if is_date(head[-1].strip().strip('"')) else count / 3
     # Decimal commas split the rows evenly too, but leave the header out.
     headed = any(len(row) == width and not re.search(r"\d", row[0]) for row in rows)
-    return len(rows) * (1 if headed else 0.5) + count * 1e-6 * (separator != ",")
+    return (count + len(rows)) / (2 if headed else 4)
 
 
 def _rows(lines: Iterable[str], separator: str, name: str) -> Iterator[tuple[int, list[str]]]:
@@ -72,7 +75,7 @@ def _rows(lines: Iterable[str], separator: str, name: str) -> Iterator[tuple[int
     start = 1
     try:
         for row in reader:
-            if row and row[-1].endswith("\0"):
+            if row and "\0" in row[-1]:
                 if row == ["\0"]:
                     return
                 break

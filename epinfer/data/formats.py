@@ -18,7 +18,7 @@ from epinfer.data.delimited import split_text
 from epinfer.data.layout import find_table
 from epinfer.data.names import declared_unit
 from epinfer.data.source import check_size, read_bytes
-from epinfer.data.table import Account, Cells, Table, clean, fold, listing, option, quote
+from epinfer.data.table import Account, Cells, Table, clean, encode, fold, listing, option, quote
 
 
 def load_table(
@@ -68,9 +68,7 @@ def frame_table(frame: pd.DataFrame, source: str) -> Table:
         frame = frame.reset_index(allow_duplicates=True)
     words, codes = [""], np.zeros(frame.shape, dtype=np.int32)
     for index in range(frame.shape[1]):
-        local, values = pd.factorize(frame.iloc[:, index])
-        codes[:, index] = np.where(local < 0, 0, local + len(words))
-        words += [clean(_as_text(value)) for value in values]
+        codes[:, index] = encode(frame.iloc[:, index], words, _as_text)
     names = [clean(str(name)) for name in frame.columns]
     return Table(source, names, codes, words, np.arange(1, len(frame) + 1))
 

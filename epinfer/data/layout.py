@@ -1,5 +1,6 @@
 """Find the table among a file's rows: its header, and the titles, notes and totals around it."""
 
+import itertools
 import re
 from collections import Counter
 
@@ -42,7 +43,7 @@ def find_table(cells: Cells, separator: str | None, header: int | None, account:
 
     body = used[(used > top) & ~comments]
     # Concatenated exports repeat their header.
-    alike = body[cells.codes[rows.starts[body]] == cells.codes[rows.starts[top]]]
+    alike = body[(np.array(cells.words, dtype=object) == names[0])[cells.codes[rows.starts[body]]]]
     if names[0]:
         body = np.setdiff1d(body, [row for row in alike if rows[row] == rows[top]], True)
     end = len(body)
@@ -89,7 +90,7 @@ def _header_row(rows: _Rows, used: np.ndarray, comments: np.ndarray) -> int:
     for row in wordy:
         if any(map(is_time_name, rows[row])):
             return row
-    for row, below in zip(full, full[1:], strict=False):
+    for row, below in itertools.pairwise(full):
         if sum(map(is_date, rows[row])) > max(2, rows.counts[row] / 2):
             return full[0] if full[0] in wordy and any(map(mentions_time, rows[full[0]])) else row
         if row in wordy and below not in wordy and sum(map(is_date, rows[below])) < 3:
@@ -105,11 +106,12 @@ def _header_row(rows: _Rows, used: np.ndarray, comments: np.ndarray) -> int:
 
 def _is_footnote(row: list[str], width: int) -> bool:
     filled = [cell for cell in row if cell]
-    prose = len(filled[0].split()) > 2 or re.match(r"[*(\u2020\u00a9]|\D+:", filled[0])
-    lone = len(filled) == 1 and re.search(r"[^\W\d]{3}", filled[0])
+    noted = re.match(r"[*\u2020\u00a9]|[^\W\d]+( [^\W\d]+)*:( |$)", filled[0])
+    prose = len(filled[0].split()) > 2 and (len(filled) < width / 2 or not _has_values(row))
+    lone = len(filled) == 1 and re.search(r"[^\W\d]{3}|^[-=`*]{3,}$", filled[0])
     if is_date(filled[0]) or not row[0]:
         return False
-    return bool(lone or (prose and (len(filled) < width / 2 or not _has_values(row))))
+    return bool(lone or prose or (noted and not any(map(is_number, filled[1:]))))
 
 
 def _rectangle(rows: _Rows, body: np.ndarray, width: int, account: Account) -> np.ndarray:

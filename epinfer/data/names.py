@@ -13,8 +13,8 @@ _WORDS = {
     "wochen meldewoche kalenderwoche semaine semana settimana",
     "month": "month months yearmonth yyyymm monat mois mes mês mese maand",
     "year": "year years yr epiyear isoyear mmwryear jahr meldejahr année annee año ano anno jaar",
-    "date": "date dates datetime timestamp onset ending datum meldedatum fecha data",
-    "time": "time times t zeit temps tiempo tempo",
+    "date": "date dates datetime timestamp onset ending datum meldedatum fecha",
+    "time": "time times t period zeit temps tiempo tempo",
 }
 _MEANINGS = {word: meaning for meaning, words in _WORDS.items() for word in words.split()}
 _QUALIFIERS = {"epi", "epidemiological", "iso", "mmwr", "calendar", "number", "num", "no", "nr"}

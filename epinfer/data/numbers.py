@@ -16,14 +16,14 @@ def _pattern(decimal: str, grouping: str) -> re.Pattern[str]:
     # Groups of two before the last are the Indian style, 1,23,456.
     whole = rf"\d+|[1-9]\d{{0,2}}(?:{group}\d{{3}})+|[1-9]\d?(?:{group}\d\d)+{group}\d{{3}}"
     return re.compile(
-        rf"[-+\u2212]?(?:(?:{whole})(?:[{decimal}]\d*)?|[{decimal}]\d+)([eE][-+]?\d+)?"
+        rf"[-+\u2212]?(?:(?:{whole})(?:[{decimal}]\d*)?|[{decimal}]\d+)([eE][-+]?\d+|[{_SPACES}]?%)?"
     )
 
 
 _PATTERNS = {".": _pattern(".", ","), ",": _pattern(",", ".")}
 _PLAIN = {
-    ".": str.maketrans("\u2212", "-", "," + _SPACES),
-    ",": str.maketrans("\u2212,", "-.", "." + _SPACES),
+    ".": str.maketrans("\u2212", "-", ",%" + _SPACES),
+    ",": str.maketrans("\u2212,", "-.", ".%" + _SPACES),
 }
 _SUPPRESSED = re.compile(
     r"([<>]=?|[\u2264\u2265])\s*\d[\d.,]*|\*+|(data )?(suppressed|masked|redacted)|\[c\]", re.I
@@ -70,14 +70,14 @@ def _decimal_mark(column: Column, given: str | None) -> str:
     unsettled = [text for text in column.texts if re.search("[.,]", text) and is_number(text)]
     if not unsettled:
         return "."
-    if len(found := _witnesses(column.table.words)) == 1:
-        return next(iter(found))
-    # Beside plain counts such as 987, a 1.234 may well be the next count.
+    seen = {mark for mark in ".," for text in unsettled if mark in text}
+    elsewhere = list(_witnesses(column.table.words))
+    if not elsewhere and column.table.separator != ";":
+        elsewhere = ["."] if column.table.separator == "," or seen == {"."} else []
+    # Beside plain counts such as 987, a 1.234 may be the next count whatever other columns do.
     counts = any(text.isdecimal() and len(text) in (2, 3) for text in column.texts)
-    commas, points = (any(mark in text for text in unsettled) for mark in ",.")
-    separator = column.table.separator
-    if (commas and separator == ",") or (not commas and not counts and separator != ";"):
-        return "."
+    if len(elsewhere) == 1 and not (counts and elsewhere[0] in seen):
+        return elsewhere[0]
     raise column.error(
         unsettled[0],
         f"may have decimals or thousands, and no other cell says which. Give the decimal mark: "

@@ -18,6 +18,7 @@ from epinfer.data.table import Account, Table, fold, is_missing, listing, option
 from epinfer.data.times import Times, find_time, mostly, named_time, read_times
 
 _IDENTIFIER = re.compile(r"(.*[ _.])?(id|code|fips)|column 1|unnamed: 0|index|#")
+_COUNTS = re.compile(r"(.*[ _.])?(n|counts?|cases|deaths|freq(uency)?|total|incidence|fallzahl)")
 
 
 @dataclass(frozen=True, eq=False)
@@ -137,10 +138,11 @@ def _chosen(table: Table, where: Mapping[str, Any], account: Account) -> np.ndar
                 # A spreadsheet turns the code 01 into 1, and pandas turns 1 into 1.0.
                 equal = pd.to_numeric(folded, errors="coerce") == pd.to_numeric(text, "coerce")
             if not (rows := equal[column.codes] & keep).any():
-                left = [column.texts[code] for code in pd.unique(column.codes[keep])]
+                left = column.table.take(keep).column(column.index).texts[:5000]
+                left = list({fold(text): text for text in reversed(left)}.values())[::-1]
                 raise DataError(
                     f"{table.source}: no row{'' if keep.all() else ' left by the other filters'} "
-                    f"has '{value}' in column {quote(column.name)}. {suggest(value, left[:5000])}"
+                    f"has '{value}' in column {quote(column.name)}. {suggest(value, left)}"
                 )
             matches |= rows
         keep &= matches
@@ -180,6 +182,7 @@ def _values(
         (name, source), *others = columns.items()
         if not others and name == source and fold(name) not in map(fold, table.names):
             account.add("Counted", f"{plural(len(table.rows), 'row')} by {request.count_by}")
+            _check_line_list(table, time_columns, account)
             return {name: np.ones(len(table.rows))}
         account.add("Summed", f"{listing(list(columns.values()))} by {request.count_by}")
     if table.headings is not None:
@@ -198,6 +201,17 @@ def _values(
         name: read_numbers(table.column(index), request.decimal, account)
         for name, index in chosen.items()
     }
+
+
+def _check_line_list(table: Table, time_columns: list[int], account: Account) -> None:
+    for index, name in enumerate(table.names):
+        counts = _COUNTS.fullmatch(fold(name)) and index not in time_columns
+        if counts and mostly(table.sample(index), is_count):
+            account.doubt(
+                "Counted",
+                f"each row is counted as one case, though {quote(name)} looks like a count",
+                f"To add that up, give columns={name!r} (--column).",
+            )
 
 
 def _numeric_columns(table: Table, used: list[int], account: Account) -> dict[str, int]:

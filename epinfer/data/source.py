@@ -83,11 +83,15 @@ def find_encoding(content: bytes, given: str | None, account: Account) -> str:
     except UnicodeError as error:
         row = content.count(b"\n", 0, getattr(error, "start", 0)) + 1
         raise DataError(
-            f"{account.name}, row {row}: the text is not {encoding}. "
-            f"Name its encoding with {option('encoding')}, or save the file as UTF-8."
+            f"{account.name}, row {row}: the text here is not {encoding}. Retype the row, save "
+            f"the file as UTF-8, or name its encoding with {option('encoding')}."
         ) from error
     if "\0" in text:
-        raise DataError(f"{account.name} is not CSV or TSV text, xlsx, netCDF or Parquet.")
+        row = text.count("\n", 0, text.index("\0")) + 1
+        raise DataError(
+            f"{account.name}, row {row}: a zero byte cannot stand in text. The file is damaged, or "
+            "is not CSV, TSV, xlsx, netCDF or Parquet."
+        )
     return encoding
 
 
@@ -97,11 +101,10 @@ def _unmarked_unicode(content: bytes) -> str | None:
     even, odd = head[0::2].count(0), head[1::2].count(0)
     if max(even, odd) > max(len(head) / 8, 4 * min(even, odd)):
         return "utf-16-le" if odd > even else "utf-16-be"
-    try:
-        content.decode("utf-8")
-    except UnicodeDecodeError:
-        return None
-    return "utf-8"
+    # UTF-8 with a stray byte is still UTF-8: as a code page, its other names would be garbled.
+    text = content.decode("utf-8", "replace")
+    accented = len(text) - len(text.encode("ascii", "ignore"))
+    return "utf-8" if 2 * text.count("\ufffd") <= accented else None
 
 
 def _code_page(content: bytes) -> str:

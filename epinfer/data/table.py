@@ -1,15 +1,13 @@
 """A file's cells as text, each knowing where it stood, and the account of how they were read.
 
-Each distinct text is stored once and cells are indices into that list. A long file repeats few
+Cells are indices into a list of words, whose first is empty. A long file repeats few
 dates and counts, so everything later parses the distinct texts and spreads the result.
 """
 
-import itertools
 import re
 import unicodedata
 from array import array
-from collections import defaultdict
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -19,12 +17,15 @@ import pandas as pd
 from epinfer._errors import DataError, suggest
 
 MAX_CELLS = 100_000_000
+_BATCH = 100_000
 
 _MISSING = frozenset(
     {"", "na", "n/a", "n.a.", "#n/a", "<na>", "nan", "nat", "null", "none", "missing", "unknown"}
     | {"x", "-", "--", "\N{EN DASH}", "\N{EM DASH}", ".", "..", "...", ":", "?", "nd", "\\n"}
 )
-_INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200e\u200f\u2060"))
+# Invisible marks are dropped, and full-width letters and digits become ordinary ones.
+_ORDINARY: dict[int, int | None] = dict.fromkeys(map(ord, "\ufeff\u200b\u200e\u200f\u2060"))
+_ORDINARY |= {code + 0xFEE0: code for code in range(0x21, 0x7F)}
 # The two ways in which a cell is marked as text for a spreadsheet.
 _GUARDED = re.compile(r"""'([=+\-@\d].*)|="(.*)\"""")
 
@@ -32,15 +33,15 @@ _GUARDED = re.compile(r"""'([=+\-@\d].*)|="(.*)\"""")
 def clean(text: str) -> str:
     """The text without padding, invisible marks or a spreadsheet's guard."""
     if not text.isascii():
-        text = unicodedata.normalize("NFC", text).translate(_INVISIBLE)
-    text = text.strip(" \t\r\n\x1a").strip()
+        text = unicodedata.normalize("NFC", text).translate(_ORDINARY)
+    text = text.rstrip("\x1a").strip()
     guarded = text.startswith(("'", "=")) and _GUARDED.fullmatch(text)
     return guarded[1] or guarded[2] if guarded else text
 
 
 def fold(text: object) -> str:
-    """The form in which names are compared: letter case and padding do not count."""
-    return " ".join(clean(str(text)).casefold().split())
+    """The form in which names are compared: case, padding and a full stop do not count."""
+    return " ".join(clean(str(text)).casefold().split()).removesuffix(".")
 
 
 def is_missing(text: str) -> bool:
@@ -83,6 +84,14 @@ def find_name(name: object, names: Sequence[str], source: str) -> int:
     return found[0]
 
 
+def encode(cells: Any, words: list[str], as_text: Callable[[Any], str] = str) -> np.ndarray:
+    """Append the distinct cells to `words`, and return each cell's index there."""
+    codes, distinct = pd.factorize(cells)
+    codes = np.where(codes < 0, 0, codes + len(words)).astype(np.int32)
+    words += map(clean, map(as_text, distinct))
+    return codes
+
+
 @dataclass
 class Account:
     """What was found and decided while reading one file."""
@@ -112,14 +121,17 @@ class Cells:
     @classmethod
     def collect(cls, rows: Iterable[tuple[int, Sequence[str]]]) -> "Cells":
         """Store rows that are given with their numbers in the file."""
-        pool: dict[str, int] = defaultdict(itertools.count(1).__next__, {"": 0})
-        codes, widths, numbers = array("i"), array("i"), array("i")
+        words, codes, widths, numbers = [""], [], array("i"), array("i")
+        batch: list[str] = []
         for number, row in rows:
-            codes.extend(map(pool.__getitem__, row))
+            batch += row
             widths.append(len(row))
             numbers.append(number)
-        words = [clean(word) for word in pool]
-        return cls(np.array(codes), np.array(widths), np.array(numbers), words)
+            if len(batch) > _BATCH:
+                codes.append(encode(np.array(batch, dtype=object), words))
+                batch = []
+        codes.append(encode(np.array(batch, dtype=object), words))
+        return cls(np.concatenate(codes), np.array(widths), np.array(numbers), words)
 
 
 @dataclass(frozen=True, eq=False)
@@ -171,7 +183,7 @@ class Table:
 
     def column(self, index: int) -> Column:
         codes, used = pd.factorize(self.codes[:, index])
-        # Words that differed only in padding are equal by now.
+        # The same text can stand in `words` more than once.
         merged, texts = pd.factorize(np.array([self.words[i] for i in used], dtype=object))
         return Column(self, index, merged[codes], list(texts))
 

@@ -55,7 +55,7 @@ def find_timeline(
     # Monthly dates keep one distance from the start of their month, or from its end.
     for shift in (0, 1) if period in (None, "month") else ():
         offsets = times - (months + np.timedelta64(shift, "M"))
-        if np.all(offsets == offsets[0]) and (len(times) > 2 or period or shift == 0):
+        if np.all(offsets == offsets[0]) and abs(offsets[0]) < np.timedelta64(28, "D"):
             if not (found := _steps(months.astype(float), 1 if period else None, insist, name)):
                 return None
             positions, count = found[0], round(found[1])
