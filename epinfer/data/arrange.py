@@ -59,10 +59,10 @@ def arrange(records: Records, request: Request, account: Account) -> xr.Dataset:
     cells = slots * shape[1] + records.membership
     counts = np.bincount(cells, minlength=size).reshape(shape)
     if request.sum_rows:
-        account.add("Summed", f"up to {plural(counts.max(), 'row')} for each time")
+        account.add("Summed", f"up to {plural(int(counts.max()), 'row')} for each time")
     _report_absent(counts == 0, times, policy, request, account)
 
-    variables = {}
+    variables, single = {}, request.group is None
     for name, values in records.values.items():
         # A sum with a missing term is missing.
         array = np.bincount(cells, values, size).reshape(shape)
@@ -75,15 +75,12 @@ def arrange(records: Records, request: Request, account: Account) -> xr.Dataset:
                     totals = totals[np.maximum.accumulate(rows)]
                 label = quote(name) + (f" in {quote(group)}" if request.group else "")
                 array[:, index] = new_cases(totals, times, label, request.corrections, account)
-        variables[name] = (("time", "group"), array)
+        variables[name] = ("time", array[:, 0]) if single else (("time", "group"), array)
     if request.cumulative:
         account.add("Cumulative", "each row is the rise in the total since the row before")
-    coordinates = {
-        "time": ("time", times, {"time_unit": unit} if unit else {}),
-        "group": records.groups,
-    }
-    data = xr.Dataset(variables, coordinates, records.table.attributes)
-    return data.squeeze("group", drop=True) if request.group is None else data
+    time = ("time", times, {"time_unit": unit} if unit else {})
+    data = xr.Dataset(variables, {"time": time}, records.table.attributes)
+    return data if single else data.assign_coords(group=records.groups)
 
 
 def _check_repeats(records: Records, slots: np.ndarray) -> None:

@@ -10,6 +10,7 @@ from typing import Any
 
 from epinfer._errors import DataError
 from epinfer.data.dates import is_date
+from epinfer.data.names import is_time_name
 from epinfer.data.source import find_encoding
 from epinfer.data.table import Account, Cells, quote
 
@@ -17,6 +18,7 @@ from epinfer.data.table import Account, Cells, quote
 _SEPARATORS = {"\t": "tabs", ";": "semicolons", "|": "bars", ",": "commas", " ": "spaces"}
 # A first cell such as "#", "#12" or "#N/A" is data.
 _COMMENT = re.compile(r"\s*#(?!\d*[,;\t|]|N/A|[A-Z/0]+[!?])")
+_END = "\x03end"
 
 
 def is_comment(text: str) -> bool:
@@ -29,6 +31,8 @@ def split_text(content: bytes, encoding: str | None, account: Account) -> tuple[
 
     def lines() -> Iterator[str]:
         stream = io.TextIOWrapper(io.BytesIO(content), encoding)
+        if b"#" not in content:
+            return stream
         # A stray quotation mark in a comment must not swallow the rows after it.
         return (x.replace('"', "") if "#" in x and is_comment(x) else x for x in stream)
 
@@ -43,7 +47,7 @@ def split_text(content: bytes, encoding: str | None, account: Account) -> tuple[
     best = max(scores.values())
     separator = next(mark for mark in scores if scores[mark] > 0.6 * best) if best else ","
     account.add("Format", f"{encoding} text, separated by {_SEPARATORS[separator]}")
-    return Cells.collect(_rows(lines(), separator, account.name)), separator
+    return _cells(lines(), separator, account.name), separator
 
 
 def _reader(lines: Iterable[str], separator: str) -> Any:
@@ -64,26 +68,24 @@ def _evenness(head: list[str], separator: str) -> float:
     if separator == " ":
         # Spaces win only where nothing else divides most lines, and not within a lone date.
         return 0 if is_date(head[-1].strip().strip('"')) else count / 3
-    # Decimal commas split the rows evenly too, but leave the header out.
-    headed = any(len(row) == width and not re.search(r"\d", row[0]) for row in rows)
-    return (count + len(rows)) / (2 if headed else 4)
+    # A mark within a cell of every row splits them evenly too, but frees no date or time's name.
+    cells = (cell.strip() for row in rows[:20] if len(row) == width for cell in row[:50])
+    timed = any(is_time_name(cell) or is_date(cell) for cell in cells)
+    return (count + len(rows)) / (2 if timed else 4)
 
 
-def _rows(lines: Iterable[str], separator: str, name: str) -> Iterator[tuple[int, list[str]]]:
+def _cells(lines: Iterable[str], separator: str, name: str) -> Cells:
     # The extra line ends up inside a cell only if a quotation mark is never closed.
-    reader = _reader(itertools.chain(lines, ["\0"]), separator)
-    start = 1
+    reader = _reader(itertools.chain(lines, [_END + separator + _END]), separator)
     try:
-        for row in reader:
-            if row and "\0" in row[-1]:
-                if row == ["\0"]:
-                    return
-                break
-            yield start, row
-            start = reader.line_num + 1
+        cells = Cells.collect(reader)
     except csv.Error:
-        pass
-    raise DataError(
-        f"{name}, row {start}: a quotation mark opens a cell and is never closed, or a cell is "
-        f"longer than {csv.field_size_limit():,} characters."
-    )
+        raise DataError(
+            f"{name}: a quotation mark above line {reader.line_num} is never closed, or a cell "
+            f"there is longer than {csv.field_size_limit():,} characters."
+        ) from None
+    if [cells.words[code] for code in cells.codes[-cells.widths[-1] :]] != [_END, _END]:
+        raise DataError(
+            f"{name}, row {cells.rows[-1]}: a quotation mark opens a cell and is never closed."
+        )
+    return Cells(cells.codes[: -cells.widths[-1]], cells.widths[:-1], cells.rows[:-1], cells.words)

@@ -105,7 +105,7 @@ def _workbook(content: bytes, sheet: str | None, account: Account) -> Cells:
         account.name += f" (sheet {quote(page.title)} of {len(titles)})"
     width = max(map(len, rows), default=0)
     check_size(width * len(rows), account.name)
-    return Cells.collect(enumerate((row + [""] * (width - len(row)) for row in rows), 1))
+    return Cells.collect(row + [""] * (width - len(row)) for row in rows)
 
 
 def _netcdf(content: bytes, account: Account) -> Table:

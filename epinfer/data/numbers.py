@@ -55,7 +55,7 @@ def _witnesses(texts: Iterable[str]) -> dict[str, str]:
     return found
 
 
-def _decimal_mark(column: Column, given: str | None) -> str:
+def _decimal_mark(column: Column, given: str | None, account: Account) -> str:
     # A workbook's stored numbers have points, whatever the option says of its text cells.
     if given and column.table.separator:
         return given
@@ -77,6 +77,13 @@ def _decimal_mark(column: Column, given: str | None) -> str:
     # Beside plain counts such as 987, a 1.234 may be the next count whatever other columns do.
     counts = any(text.isdecimal() and len(text) in (2, 3) for text in column.texts)
     if len(elsewhere) == 1 and not (counts and elsewhere[0] in seen):
+        if elsewhere[0] in seen:
+            account.doubt(
+                "Numbers",
+                f"{quote(unsettled[0])} in {column.place(unsettled[0])} is read with decimals, "
+                "but the mark could also group thousands",
+                f"Say which it is with {option('decimal')}.",
+            )
         return elsewhere[0]
     raise column.error(
         unsettled[0],
@@ -87,7 +94,7 @@ def _decimal_mark(column: Column, given: str | None) -> str:
 
 def read_numbers(column: Column, decimal: str | None, account: Account) -> np.ndarray:
     """The value in each row, NaN where it is missing or suppressed."""
-    mark = _decimal_mark(column, decimal)
+    mark = _decimal_mark(column, decimal, account)
     values = np.full(len(column.texts), np.nan)
     hidden, restyled = [], []
     for index, text in enumerate(column.texts):

@@ -163,7 +163,7 @@ def _timed(
             f"{table.place(rows[0], indices[0])}",
         )
         return ~untimed
-    for row in rows:
+    for row in rows.tolist():
         if not all(is_missing(table.words[code]) for code in table.codes[row]):
             index = next((i for i in indices if is_missing(table.text(row, i))), indices[0])
             raise DataError(

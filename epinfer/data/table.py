@@ -119,19 +119,18 @@ class Cells:
     words: list[str]
 
     @classmethod
-    def collect(cls, rows: Iterable[tuple[int, Sequence[str]]]) -> "Cells":
-        """Store rows that are given with their numbers in the file."""
-        words, codes, widths, numbers = [""], [], array("i"), array("i")
+    def collect(cls, rows: Iterable[Sequence[str]]) -> "Cells":
+        """Store the rows, numbered from 1 as a spreadsheet shows them."""
+        words, codes, widths = [""], [], array("i")
         batch: list[str] = []
-        for number, row in rows:
+        for row in rows:
             batch += row
             widths.append(len(row))
-            numbers.append(number)
             if len(batch) > _BATCH:
                 codes.append(encode(np.array(batch, dtype=object), words))
                 batch = []
         codes.append(encode(np.array(batch, dtype=object), words))
-        return cls(np.concatenate(codes), np.array(widths), np.array(numbers), words)
+        return cls(np.concatenate(codes), np.array(widths), np.arange(1, len(widths) + 1), words)
 
 
 @dataclass(frozen=True, eq=False)

@@ -36,6 +36,6 @@ def _column(column: pd.Series) -> pd.Series:
 
 def _cell(value: Any) -> str:
     if isinstance(value, float | np.floating):
-        return str(int(value)) if value.is_integer() and abs(value) < 1e15 else str(value)
+        return str(int(value)) if value.is_integer() and -1e15 < value < 1e15 else str(value)
     text = str(value).replace("\r\n", "\n").replace("\r", "\n")
     return text if _NEGATIVE.fullmatch(text) else _FORMULA.sub(r"\1'", text)

@@ -124,6 +124,11 @@ def test_a_suppressed_count_is_missing_and_reported(read, cell):
         assert_array_equal(read(f"day,y\n1,7\n2,{cell}\n").y, [7, np.nan])
 
 
+def test_a_column_that_is_all_like_thousands_is_questioned(read):
+    with pytest.warns(ep.EpinferWarning, match="'1.234' in row 2.*--decimal"):
+        assert_array_equal(read("day,y\n1,1.234\n2,2.345\n").y, [1.234, 2.345])
+
+
 def test_a_row_cut_short_is_reported(read):
     with pytest.warns(ep.EpinferWarning, match="too few cells, first row 3"):
         assert_array_equal(read("day,a,b\n1,2,3\n2,4").b, [3, np.nan])
