@@ -143,12 +143,16 @@ def names_in(*expressions: sympy.Expr) -> list[str]:
     return sorted({s.name for expression in expressions for s in expression.free_symbols})
 
 
-def evaluate(expression: sympy.Expr, values: Mapping[str, Any]) -> Any:
-    """The numerical value, where `values` maps names to numbers or arrays that broadcast."""
+def evaluate(expression: sympy.Expr, values: Mapping[str, Any], library: Any = np) -> Any:
+    """The numerical value, where `values` maps names to numbers or arrays that broadcast.
+
+    `library` is NumPy, or another module with its functions whose arrays `values` then holds.
+    """
 
     def value(node: sympy.Expr) -> Any:
         if node.is_Symbol:
-            return np.asarray(values[node.name], dtype=float)
+            given = values[node.name]
+            return np.asarray(given, dtype=float) if library is np else given
         if node.is_Atom:
             return np.float64(node)
         arguments = [value(argument) for argument in node.args]
@@ -158,7 +162,7 @@ def evaluate(expression: sympy.Expr, values: Mapping[str, Any]) -> Any:
             return arguments[0] ** arguments[1]
         if isinstance(node, Step):
             return np.heaviside(arguments[0], 0.0)
-        return getattr(np, NUMPY_NAMES[node.func])(*arguments)
+        return getattr(library, NUMPY_NAMES[node.func])(*arguments)
 
     with np.errstate(all="ignore"):
         return value(expression)

@@ -61,6 +61,11 @@ class Scenario:
     def model(self) -> Model:
         return self.system.model
 
+    @property
+    def countable(self) -> tuple[str, ...]:
+        """The compartments and transitions whose values are whole numbers."""
+        return (*self.model.compartments, *self.model.transitions)
+
     @functools.cached_property
     def start(self) -> dict[sympy.Symbol, sympy.Expr]:
         """The initial state in the parameters alone."""

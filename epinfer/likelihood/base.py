@@ -1,0 +1,188 @@
+"""What inference needs of a likelihood, whatever the kind of model and the method."""
+
+import ctypes
+import functools
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from epinfer._errors import EpinferError
+from epinfer.compiler.context import Context, layout
+from epinfer.language.scenario import Scenario
+from epinfer.likelihood.problem import Problem
+
+# The labels along each dimension of a parameter. A scalar has none.
+Dimensions = Mapping[str, np.ndarray]
+
+# Samplers reach a likelihood through the address of this record. It holds two C functions,
+#     function(context, theta, y, weights, terms, gradient, backward) and draw(seed, theta, y),
+# which return 0 unless the parameters are impossible, and the observed y.
+HANDLE = layout("function context draw y cells")
+_INTEGER, _POINTER = ctypes.c_int64, ctypes.c_void_p
+_FUNCTION = ctypes.CFUNCTYPE(_INTEGER, _INTEGER, *[_POINTER] * 5, _INTEGER)
+_DRAW = ctypes.CFUNCTYPE(_INTEGER, _INTEGER, _POINTER, _POINTER)
+
+
+class Likelihood(ABC):
+    """The probability of one data set, as a sum of terms, one for each observed number (cell).
+
+    A subclass sets the attributes, and supplies `_compute` or else compiled code in `_native`.
+
+    Attributes
+    ----------
+    free
+        The parameters in the order of `theta`, the flat vector that holds their values.
+    values
+        The fixed parameters and the constants.
+    observed
+        The data, with the user's own labels.
+    y
+        The value of each cell.
+    row_dimension, row_labels, rows
+        The terms are reported as sums over rows. `rows` has the row of each cell.
+    """
+
+    problem: Problem
+    scenario: Scenario
+    free: dict[str, Dimensions]
+    values: dict[str, float]
+    observed: xr.Dataset
+    y: np.ndarray
+    row_dimension: str = "time"
+    row_labels: np.ndarray
+    rows: np.ndarray
+
+    @abstractmethod
+    def replicate(
+        self,
+        draws: Mapping[str, np.ndarray],
+        count: int,
+        seed: np.random.SeedSequence,
+        *,
+        exact: bool = False,
+        cores: int | None = None,
+    ) -> xr.Dataset:
+        """Simulate `count` data sets like `observed`, along a first dimension "sample".
+
+        `draws` has that many values of each free parameter. With `exact` they come from the exact
+        process, whatever the method and the cost.
+        """
+
+    @abstractmethod
+    def cells(self, data: xr.Dataset) -> np.ndarray:
+        """The `y` of another data set like `observed`."""
+
+    def finer(self) -> "Likelihood | None":
+        """The same likelihood with less numerical error, if it has any."""
+        return None
+
+    def coarser(self) -> "Likelihood":
+        """The same likelihood with the quickest numerical settings that are worth trying."""
+        return self
+
+    def why_impossible(self, theta: np.ndarray) -> str:
+        """A sentence on why the likelihood is zero, where more can be said than that."""
+        return ""
+
+    def doubts(self, draws: Mapping[str, np.ndarray]) -> list[str]:
+        """Warnings about the use of this likelihood at a posterior's draws."""
+        return []
+
+    def _compute(
+        self, values: dict[str, Any], y: np.ndarray, weights: np.ndarray | None
+    ) -> tuple[np.ndarray, Mapping[str, Any]]:
+        """The terms and, given `weights`, the gradient of their weighted sum, by name.
+
+        `values` holds every parameter. Several threads call this at once.
+        """
+        raise NotImplementedError
+
+    def _native(self) -> tuple[int, Context | int]:
+        """The address of the C function, and its context."""
+        return ctypes.cast(self._callbacks[0], _POINTER).value or 0, 0
+
+    @functools.cached_property
+    def handle(self) -> Context:
+        function, context = self._native()
+        draw = ctypes.cast(self._callbacks[1], _POINTER).value
+        cells = len(self.y)
+        return Context(HANDLE, function=function, context=context, draw=draw, y=self.y, cells=cells)
+
+    @functools.cached_property
+    def size(self) -> int:
+        return sum(math.prod(map(len, dimensions.values())) for dimensions in self.free.values())
+
+    def unpack(self, theta: np.ndarray) -> dict[str, np.ndarray]:
+        """The free parameters by name. Leading axes of `theta` are kept."""
+        parts, first = {}, 0
+        for name, dimensions in self.free.items():
+            shape = tuple(map(len, dimensions.values()))
+            last = first + math.prod(shape)
+            parts[name], first = theta[..., first:last].reshape(theta.shape[:-1] + shape), last
+        return parts
+
+    def terms(self, theta: Any) -> np.ndarray:
+        """The log density of each cell given those before it; all -inf if one is."""
+        return evaluate(self.handle.address, theta, self.y, None)[0]
+
+    def gradient(self, theta: Any) -> tuple[float, np.ndarray]:
+        """The log-likelihood and its gradient."""
+        terms, gradient, _ = evaluate(self.handle.address, theta, self.y, np.ones(len(self.y)))
+        return float(terms.sum()), gradient
+
+    def row_terms(self, thetas: np.ndarray) -> xr.DataArray:
+        """The terms summed over each row that has any, for `thetas` of shape (sample, size)."""
+        kept, position = np.unique(self.rows, return_inverse=True)
+        sums = [np.bincount(position, self.terms(theta)) for theta in thetas]
+        labels = {self.row_dimension: self.row_labels[kept]}
+        return xr.DataArray(np.array(sums), dims=("sample", self.row_dimension), coords=labels)
+
+    @functools.cached_property
+    def _callbacks(self) -> tuple[Any, Any]:
+        return _FUNCTION(self._call_compute), _DRAW(self._call_draw)
+
+    def _call_compute(self, context: int, *arguments: int) -> int:
+        *pointers, backward = arguments
+        sizes = (self.size, *[len(self.y)] * 3, self.size)
+        theta, y, weights, terms, gradient = map(_view, pointers, sizes)
+        terms[:] = -np.inf
+        if np.isfinite(theta).all():
+            values = self.values | self.unpack(theta.copy())
+            with np.errstate(all="ignore"):
+                terms[:], slopes = self._compute(values, y, weights if backward else None)
+            if backward and np.isfinite(terms).all():
+                for name, part in self.unpack(gradient).items():
+                    part[...] = slopes[name]
+        return int(not (np.isfinite(terms).all() and (not backward or np.isfinite(gradient).all())))
+
+    def _call_draw(self, seed: int, theta: int, y: int) -> int:
+        draws = self.unpack(_view(theta, self.size)[np.newaxis].copy())
+        _view(y, len(self.y))[:] = np.nan
+        try:
+            data = self.replicate(draws, 1, np.random.SeedSequence(seed), cores=1)
+        except EpinferError:
+            return 1
+        _view(y, len(self.y))[:] = self.cells(data.isel(sample=0))
+        return 0
+
+
+def evaluate(
+    handle: int, theta: Any, y: np.ndarray, weights: np.ndarray | None
+) -> tuple[np.ndarray, np.ndarray, int]:
+    """Call a likelihood by its handle. Returns the terms, the gradient and the status."""
+    function, context = (ctypes.c_int64 * 2).from_address(handle)
+    theta, y = np.array(theta, dtype=float, ndmin=1), np.ascontiguousarray(y, dtype=float)
+    terms, gradient = np.empty(len(y)), np.zeros(len(theta))
+    used = terms if weights is None else np.ascontiguousarray(weights, dtype=float)
+    pointers = [array.ctypes.data for array in (theta, y, used, terms, gradient)]
+    if status := _FUNCTION(function)(context, *pointers, weights is not None):
+        terms[:], gradient[:] = -np.inf, 0.0
+    return terms, gradient, status
+
+
+def _view(pointer: int, size: int) -> np.ndarray:
+    return np.frombuffer((ctypes.c_double * size).from_address(pointer))

@@ -1,0 +1,55 @@
+"""`log_likelihood`: the likelihood at given values."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from epinfer._errors import warn
+from epinfer.language.arguments import as_mapping
+from epinfer.language.library import ModelLike, load_model
+from epinfer.likelihood.choose import make_likelihood
+from epinfer.likelihood.problem import Problem
+
+
+def log_likelihood(
+    model: ModelLike,
+    data: Any,
+    params: Mapping[str, float],
+    *,
+    population: float | None = None,
+    observe: Mapping[str, str] | None = None,
+    initial: Mapping[str, float | str] | str | None = None,
+    start: Any = None,
+    method: str = "lna",
+) -> float:
+    """The log-likelihood of `data`, with all constants, at the values in `params`.
+
+    The other arguments are those of `fit`. Values so extreme that the model cannot be followed
+    give minus infinity.
+
+    Examples
+    --------
+    >>> import epinfer as ep
+    >>> value = ep.log_likelihood(
+    ...     "sir", ep.example_data("school"), {"beta": 1.85, "gamma": 0.48},
+    ...     population=763, observe={"in_bed": "Poisson(I)"}, initial={"I": 1},
+    ... )
+    >>> round(value)
+    -60
+    """
+    problem = Problem(
+        load_model(model),
+        data,
+        method=method,
+        population=population,
+        observe=observe,
+        initial=initial,
+        start=start,
+        fixed=as_mapping(params, "params"),
+    )
+    likelihood, nothing_free = make_likelihood(problem), np.empty(0)
+    value = float(likelihood.terms(nothing_free).sum())
+    if value == -np.inf and (reason := likelihood.why_impossible(nothing_free)):
+        warn(f"The log-likelihood is minus infinity. {reason}")
+    return value

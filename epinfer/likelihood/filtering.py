@@ -1,0 +1,203 @@
+"""The likelihoods `lna`, `gaussian` and `ode`: a model's compiled parts, set up for the filter."""
+
+import copy
+import functools
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+import sympy
+from numba.types import int64
+
+from epinfer._errors import ArgumentError
+from epinfer.compiler.context import Context
+from epinfer.compiler.functions import Symbols, compile_function
+from epinfer.compiler.jit import REALS, address_of
+from epinfer.compiler.moments import LINEAR, MEAN, SECOND_ORDER, compile_moments
+from epinfer.compiler.runge_kutta import record_length
+from epinfer.language.algebra import symbol
+from epinfer.language.conditions import check_values, conditions_of
+from epinfer.language.dynamics import dynamics_of, gradient
+from epinfer.language.scenario import Column
+from epinfer.likelihood import recursion, update
+from epinfer.likelihood.base import evaluate
+from epinfer.likelihood.cells import is_count
+from epinfer.likelihood.problem import Problem
+from epinfer.likelihood.series import SeriesLikelihood
+from epinfer.likelihood.stationary import stationary_fields
+
+# Each method's moment equations, and how it scores a count.
+METHODS = {
+    "lna": (SECOND_ORDER, update.COUNT),
+    "gaussian": (LINEAR, update.NORMAL_COUNT),
+    "ode": (MEAN, update.PLAIN_COUNT),
+}
+# The integrator's error in one step, in units of the process noise.
+DEFAULT_TOLERANCE, COARSEST, FINEST = 1e-6, 1e-2, 1e-8
+MAX_TAPE_BYTES = 2**29
+# A count this many nats below the others' typical score is an outlier.
+_SURPRISE = 9.0
+
+
+class History(NamedTuple):
+    """One pass of the filter. A state is the means and then the packed covariance."""
+
+    predicted: np.ndarray  # (segments, size), before the updates at each segment's end
+    filtered: np.ndarray  # (segments, size), after them
+    means: np.ndarray  # (cells,), one step ahead
+    variances: np.ndarray  # (cells,)
+
+
+class FilterLikelihood(SeriesLikelihood):
+    def __init__(self, problem: Problem) -> None:
+        super().__init__(problem)
+        self.order, count_law = METHODS[problem.method]
+        for column in self.scenario.columns:
+            if column.family == "Exact" and self.order == MEAN:
+                raise column.line.error(
+                    "The method 'ode' has no process noise, so it cannot explain an Exact "
+                    "observation. Observe with noise, or use the method 'lna'."
+                )
+        columns = self.scenario.columns
+        self.laws = [count_law if is_count(c, self.scenario) else update.REAL for c in columns]
+        self.dynamics = dynamics_of(self.scenario.system, self.scenario.observed)
+        self.tolerance = DEFAULT_TOLERANCE
+
+    def finer(self) -> "FilterLikelihood | None":
+        return self._with_tolerance(self.tolerance / 10) if self.tolerance > 2 * FINEST else None
+
+    def coarser(self) -> "FilterLikelihood":
+        return self._with_tolerance(COARSEST)
+
+    def history(self, theta: np.ndarray) -> History:
+        """The filter's states and predictions. They are NaN from where it fails, if it does."""
+        states = np.full((len(self.timeline.resets), 2, self.moments.size), np.nan)
+        notes = np.full((len(self.y), update.NOTE), np.nan)
+        context = self._context.replace(tolerance=self.tolerance, states=states, notes=notes)
+        handle = self.handle.replace(context=context)
+        evaluate(handle.address, theta, self.y, None)
+        return History(states[:, 0], states[:, 1], notes[:, 0], notes[:, 1])
+
+    def why_impossible(self, theta: np.ndarray) -> str:
+        status = evaluate(self.handle.address, theta, self.y, None)[2]
+        if status == recursion.BROKEN_CONDITION:
+            try:
+                check_values(self.scenario, self.values | self.unpack(theta))
+            except ArgumentError as error:
+                return str(error)
+        return {
+            recursion.NO_EQUILIBRIUM: "The model has no stable equilibrium to start from.",
+            recursion.NOT_INTEGRABLE: (
+                "The model's equations cannot be followed: they explode, or their rates are too "
+                "fast for the length of the series. Check the unit of time."
+            ),
+        }.get(status, "")
+
+    def doubts(self, draws: Mapping[str, np.ndarray]) -> list[str]:
+        middle = [np.ravel(np.median(draws[name], axis=0)) for name in self.free]
+        theta = np.concatenate([[], *middle])
+        history = self.history(theta)
+        counted = np.array(self.laws)[self.columns] != update.REAL
+        typical = -0.5 * np.log(2 * np.pi * history.variances + counted)
+        odd = np.flatnonzero(self.terms(theta) < typical - _SURPRISE - np.log(len(self.y)))
+        if not odd.size:
+            return []
+        cell = odd[0]
+        return [
+            f"The model cannot explain {odd.size} of the {len(self.y)} values, and they may pull "
+            f"the fit. The first is '{self.series.columns[self.columns[cell]]}', "
+            f"{self.series.where(self.rows[cell])}: {self.y[cell]:.12g} where it expects "
+            f"{history.means[cell]:.3g}. Check them, allow more noise (NegativeBinomial), or let "
+            "cases be imported."
+        ]
+
+    @functools.cached_property
+    def moments(self) -> Any:
+        return compile_moments(self.dynamics, self.order, derivative=True)
+
+    def _native(self) -> tuple[int, Context]:
+        function = address_of(recursion.run_filter, int64, *[REALS] * 5, int64)
+        return function, self._context.replace(tolerance=self.tolerance)
+
+    def _with_tolerance(self, tolerance: float) -> "FilterLikelihood":
+        _ = self._context
+        other = copy.copy(self)
+        other.tolerance = tolerance
+        vars(other).pop("handle", None)
+        return other
+
+    @functools.cached_property
+    def _context(self) -> Context:
+        scenario, dynamics, moments = self.scenario, self.dynamics, self.moments
+        names = [*scenario.parameters, *scenario.constants]
+        parameters = (*map(symbol, names), *dynamics.totals)
+        pool = [self.values.get(name, 0.0) for name in names] + [0.0] * len(dynamics.totals)
+        segments, n = len(self.timeline.resets), len(dynamics.names)
+        cell_segments = self.timeline.row_segments[self.rows]
+        return Context(
+            recursion.FILTER,
+            advance=moments.advance,
+            retreat=moments.retreat,
+            **self._functions(parameters),
+            variables=n,
+            noisy=n if self.order != MEAN else 0,
+            compartments=len(dynamics.compartments),
+            size=moments.size,
+            coefficient_count=len(moments.coefficients),
+            first_total=len(names),
+            total_count=len(dynamics.totals),
+            column_count=len(scenario.columns),
+            segment_count=segments,
+            cell_count=len(self.y),
+            free_count=self.size,
+            pool_size=len(pool),
+            max_steps=min(
+                20_000 + 500 * segments,
+                max(MAX_TAPE_BYTES // (8 * record_length.py_func(moments.size)), 4 * segments),
+            ),
+            pool=np.array(pool),
+            free=np.array([names.index(name) for name in self.free], dtype=np.int64),
+            edges=self.timeline.edges,
+            resets=self.timeline.resets.astype(np.int64),
+            first_cells=np.searchsorted(cell_segments, np.arange(segments + 1)).astype(np.int64),
+            cell_columns=self.columns.astype(np.int64),
+            laws=np.array(self.laws, dtype=np.int64),
+        )
+
+    def _functions(self, parameters: Symbols) -> dict[str, Any]:
+        """The fields of the context that hold the model's smaller functions."""
+        scenario, dynamics = self.scenario, self.dynamics
+        margins = tuple(dict.fromkeys(c.margin for c in conditions_of(scenario)))
+        counts = (*map(symbol, dynamics.compartments), *dynamics.totals.values())
+        start = (*(count.xreplace(scenario.start) for count in counts), *margins)
+        observation: list[sympy.Expr] = []
+        for column in scenario.columns:
+            local = [part.xreplace(dynamics.eliminated) for part in _moments_of(column)]
+            observation += [*local, *gradient(local[0], dynamics.variables)]
+        fields: dict[str, Any] = {"condition_count": len(margins)}
+        for name, outputs, x in (
+            ("coefficients", self.moments.coefficients, ()),
+            ("start", start, ()),
+            ("observation", tuple(observation), dynamics.variables),
+        ):
+            function = compile_function(outputs, x, parameters, derivative=True)
+            fields |= {name: function.forward, f"{name}_adjoint": function.backward}
+        if scenario.stationary:
+            infected = scenario.model.infected
+            fields |= stationary_fields(dynamics, infected, parameters, self.order != MEAN)
+        return fields
+
+
+def _moments_of(column: Column) -> tuple[sympy.Expr, sympy.Expr, sympy.Expr]:
+    """The mean, the variance given the state, and that variance's coefficient of mean^2."""
+    mean, extra, zero = column.mean, column.extra, sympy.S.Zero
+    match column.family:
+        case "Poisson":
+            return mean, mean, zero
+        case "NegativeBinomial":
+            return mean, mean + mean**2 / extra, 1 / extra
+        case "Binomial":
+            return mean, mean * (1 - extra), zero
+        case "Normal":
+            return mean, extra**2, zero
+    return mean, zero, zero

@@ -1,0 +1,47 @@
+"""What a likelihood is asked for: a model, data, and the user's options as they were given."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+from epinfer.language.arguments import as_number
+from epinfer.language.model import Model
+from epinfer.language.scenario import Scenario
+
+
+@dataclass(frozen=True, eq=False)
+class Problem:
+    """`priors` holds the text of each of the user's priors, or None for one from outside epinfer.
+
+    With `priors=None` nothing is free, and the model's own priors do not apply either.
+    """
+
+    model: Model
+    data: Any
+    method: str = "lna"
+    population: Any = None
+    observe: Any = None
+    initial: Any = None
+    start: Any = None
+    fixed: Mapping[str, Any] = field(default_factory=dict)
+    priors: Mapping[str, str | None] | None = None
+
+    @property
+    def given(self) -> tuple[str, ...]:
+        """The names that have a value or a prior."""
+        priors = () if self.priors is None else (*self.priors, *self.model._priors)
+        return tuple(dict.fromkeys([*self.fixed, *priors]))
+
+    def split(self, scenario: Scenario) -> tuple[tuple[str, ...], dict[str, float]]:
+        """The names of the free parameters, and the values of the fixed ones and the constants."""
+        if self.priors is None:
+            return (), scenario.values(self.fixed, finite=False)
+        scenario.check_names(self.fixed, "fixed")
+        scenario.check_names(self.priors, "priors")
+        for name in scenario.parameters:
+            if name not in self.given:
+                lacks = "has no prior and no fixed value. Give it one or the other"
+                raise scenario.missing(name, lacks, self.given)
+        values = {k: as_number(v, f"The fixed parameter '{k}'") for k, v in self.fixed.items()}
+        free = tuple(name for name in scenario.parameters if name not in values)
+        return free, values | scenario.constants
