@@ -1,6 +1,7 @@
 """A column of dates. What one cell leaves open, such as 01/02/2020, the whole column settles."""
 
 import datetime as dt
+import functools
 from collections.abc import Mapping
 
 import numpy as np
@@ -16,11 +17,15 @@ def read_dates(column: Column, style: str | None, account: Account) -> tuple[np.
     """The date of each of the column's texts (NaT if missing), and how they were understood."""
     days: dict[str, int] = {}
     parts: dict[str, Parts] = {}
-    index, seconds = np.full(len(column.texts), -1), np.zeros(len(column.texts), dtype=int)
+    clock = functools.cache(split_clock)
+    index, seconds = [-1] * len(column.texts), [0] * len(column.texts)
     for i, text in enumerate(column.texts):
-        if is_missing(text):
+        # Timestamps may all differ, but their days and their times of day repeat.
+        if (cut := text.find(":") - 3) > 0:
+            rest, seconds[i] = clock(text[cut:])
+            day = (text[:cut] + rest).rstrip(", ")
+        elif is_missing(day := text):
             continue
-        day, seconds[i] = split_clock(text)
         if day not in days:
             if (found := split_date(day)) is None:
                 raise column.error(
@@ -31,7 +36,8 @@ def read_dates(column: Column, style: str | None, account: Account) -> tuple[np.
             days[day], parts[text] = len(days), found
         index[i] = days[day]
     dates, meaning = settle(column, parts, style, account)
-    return np.append(dates, np.datetime64("NaT", "s"))[index] + seconds.astype("m8[s]"), meaning
+    dates = np.append(dates, np.datetime64("NaT", "s"))
+    return dates[index] + np.array(seconds).astype("m8[s]"), meaning
 
 
 def settle(

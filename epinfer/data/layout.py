@@ -11,7 +11,7 @@ from epinfer.data.dates import is_date
 from epinfer.data.delimited import is_comment
 from epinfer.data.names import is_time_name, mentions_time
 from epinfer.data.numbers import is_number
-from epinfer.data.table import MAX_CELLS, Account, Cells, Table, fold, option, plural, quote
+from epinfer.data.table import MAX_CELLS, Account, Cells, Table, option, plural, quote
 
 _TOTAL = re.compile(r"(grand |sub)?(totals?|totale|sum|summe|gesamt|insgesamt)\b\D*", re.I)
 
@@ -145,11 +145,10 @@ def _rectangle(rows: _Rows, body: np.ndarray, width: int, account: Account) -> n
 
 def without_totals(table: Table, index: int, account: Account) -> Table:
     """Drop rows that say "Total" in place of a time, or before an empty one."""
-    column, first = table.column(index), table.column(0)
-    total = np.array([bool(_TOTAL.fullmatch(fold(text))) for text in column.texts])[column.codes]
-    if "" in column.texts:
-        named = np.array([bool(_TOTAL.fullmatch(text)) for text in first.texts])[first.codes]
-        total |= named & (column.codes == column.texts.index(""))
+    marked = np.array([word[:1].isalpha() and bool(_TOTAL.fullmatch(word)) for word in table.words])
+    empty = np.array(table.words, dtype=object) == ""
+    times = table.codes[:, index]
+    total = marked[times] | (empty[times] & marked[table.codes[:, 0]])
     if not total.any() or total.all():
         return table
     account.add("Totals", f"skipped {plural(total.sum(), 'row')}, first row {table.rows[total][0]}")

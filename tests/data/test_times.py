@@ -109,6 +109,12 @@ def test_numbers_carry_the_unit_that_their_name_gives(read, header, times, unit)
     assert data.time.attrs.get("time_unit") == unit
 
 
+def test_times_of_day_are_kept(read):
+    data = read(table("date", "3/13/2020, 9:30 AM", "3/13/2020 3:30:00 PM", "3/13/2020 21:30"))
+    assert list(data.time.dt.strftime("%d %H:%M")) == ["13 09:30", "13 15:30", "13 21:30"]
+    assert "step 6 hours" in data.attrs["reading"]
+
+
 def test_labelled_weeks_are_numbers(read):
     data = read(table("week", "Week 9", "Week 10"))
     assert (list(data.time), data.time.attrs) == ([9, 10], {"time_unit": "week"})
