@@ -2,16 +2,20 @@
 
 import os
 import uuid
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
 from epinfer._errors import ArgumentError
 
 
-def check_writable(path: str | os.PathLike[str]) -> Path:
+def check_writable(
+    path: str | os.PathLike[str], inputs: Iterable[str | os.PathLike[str]] = ()
+) -> Path:
     """Refuse an output path now, before the work whose result would be lost."""
     target = Path(path).expanduser()
+    if target.exists() and any(os.path.exists(p) and target.samefile(p) for p in inputs):
+        raise ArgumentError(f"Cannot write '{target}': it is an input. Choose another name.")
     if target.is_dir():
         raise ArgumentError(f"Cannot write '{target}': it is a folder. Give a file name.")
     if not target.parent.is_dir():

@@ -38,6 +38,11 @@ Initial = Annotated[
     list[str] | None,
     repeatable(form="NAME=COUNT", help="A starting count or expression, or just 'stationary'."),
 ]
+Start = Annotated[
+    str | None,
+    typer.Option(metavar="TIME", help="Of the initial state; by default one row before the data."),
+]
+Method = Annotated[str, typer.Option(help="The likelihood: lna, gaussian, ode or exact.")]
 Times = Annotated[
     str, typer.Option(metavar="FIRST:LAST[:STEP]", help="A range with both ends, or a list a,b,c.")
 ]

@@ -28,7 +28,7 @@ def command(
     from epinfer.data.write import write_csv
 
     if output:
-        check_writable(output)
+        check_writable(output, inputs=[model])
     paths = ep.simulate(
         model,
         options.numbers(param, "--param"),

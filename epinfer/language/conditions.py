@@ -34,6 +34,12 @@ def conditions_of(scenario: Scenario) -> list[Condition]:
     return [c for c in found if not (c.margin.is_Number and c.margin >= 0)]
 
 
+def positive_parameters(scenario: Scenario) -> set[str]:
+    """The parameters that a condition keeps from being negative."""
+    margins = [condition.margin.as_coeff_Add() for condition in conditions_of(scenario)]
+    return {rest.name for offset, rest in margins if rest.is_Symbol and offset <= 0}
+
+
 def check_values(scenario: Scenario, values: Mapping[str, Any]) -> None:
     """Raise for the first broken condition among those that `values` suffice to decide.
 

@@ -14,6 +14,7 @@ from epinfer._errors import EpinferError
 from epinfer.compiler.context import Context, layout
 from epinfer.language.scenario import Scenario
 from epinfer.likelihood.problem import Problem
+from epinfer.theory.derived import derived_quantities
 
 # The labels along each dimension of a parameter. A scalar has none.
 Dimensions = Mapping[str, np.ndarray]
@@ -75,6 +76,17 @@ class Likelihood(ABC):
     @abstractmethod
     def cells(self, data: xr.Dataset) -> np.ndarray:
         """The `y` of another data set like `observed`."""
+
+    @property
+    def positive(self) -> set[str]:
+        """The parameters that cannot be negative."""
+        return set()
+
+    def derived(
+        self, draws: Mapping[str, np.ndarray], seed: np.random.SeedSequence, cores: int | None
+    ) -> dict[str, xr.DataArray]:
+        """Quantities such as R0 for draws of the free parameters, along a dimension "sample"."""
+        return derived_quantities(self.scenario, {**self.values, **draws}, seed=seed, cores=cores)
 
     def finer(self) -> "Likelihood | None":
         """The same likelihood with less numerical error, if it has any."""
@@ -182,6 +194,14 @@ def evaluate(
     if status := _FUNCTION(function)(context, *pointers, weights is not None):
         terms[:], gradient[:] = -np.inf, 0.0
     return terms, gradient, status
+
+
+def draw_cells(handle: int, theta: np.ndarray, seed: int) -> np.ndarray:
+    """Simulate the cells of a likelihood by its handle."""
+    _, _, draw, _, cells = (ctypes.c_int64 * 5).from_address(handle)
+    theta, y = np.array(theta, dtype=float), np.empty(cells)
+    _DRAW(draw)(seed, theta.ctypes.data, y.ctypes.data)
+    return y
 
 
 def _view(pointer: int, size: int) -> np.ndarray:

@@ -10,7 +10,7 @@ import xarray as xr
 from epinfer._errors import ArgumentError, DataError, NumericalError
 from epinfer.data.series import Series, as_series
 from epinfer.language.arguments import as_mapping
-from epinfer.language.conditions import check_values
+from epinfer.language.conditions import check_values, positive_parameters
 from epinfer.language.scenario import Scenario, make_scenario
 from epinfer.likelihood.base import Likelihood
 from epinfer.likelihood.cells import scored_cells
@@ -43,6 +43,10 @@ class SeriesLikelihood(Likelihood):
         self.observed = self.series.to_dataset()
         self.row_labels = self.observed["time"].values
         self.problem = replace(problem, data=self.observed)
+
+    @property
+    def positive(self) -> set[str]:
+        return positive_parameters(self.scenario)
 
     def cells(self, data: xr.Dataset) -> np.ndarray:
         table = np.column_stack([data[name].values for name in self.series.columns])

@@ -20,6 +20,13 @@ def seed_sequence(seed: Any) -> np.random.SeedSequence:
     return np.random.SeedSequence(None if seed is None else as_count(seed, "The seed", least=0))
 
 
+def whole_seed(seed: Any) -> int:
+    """An integer that a result can record, and that repeats it."""
+    if seed is None or isinstance(seed, np.random.SeedSequence | np.random.Generator):
+        return int(seed_sequence(seed).generate_state(1)[0])
+    return as_count(seed, "The seed", least=0)
+
+
 def branch(seed: np.random.SeedSequence, *keys: int) -> np.random.SeedSequence:
     """An independent stream that depends on `seed` and `keys` alone."""
     return np.random.SeedSequence(seed.entropy, spawn_key=(*seed.spawn_key, *keys))

@@ -1,0 +1,93 @@
+"""`epinfer fit`."""
+
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+from epinfer._errors import DataError
+from epinfer._files import check_writable
+from epinfer.cli import options
+from epinfer.cli.reading import DataFile, Reading, load_data, reads_data
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+
+@reads_data
+def command(
+    model: options.ModelName,
+    data: DataFile,
+    reading: Reading,
+    population: options.Population = None,
+    observe: options.Observe = None,
+    prior: options.Priors = None,
+    fix: options.Fixed = None,
+    initial: options.Initial = None,
+    start: options.Start = None,
+    method: options.Method = "lna",
+    draws: Annotated[int, typer.Option(help="Draws kept from each chain.")] = 1000,
+    tune: Annotated[int, typer.Option(help="Draws spent on tuning each chain.")] = 400,
+    chains: Annotated[int, typer.Option(help="The number of chains.")] = 4,
+    seed: options.Seed = None,
+    cores: options.Cores = None,
+    output: options.Output = None,
+    as_json: options.Json = False,
+    quiet: options.Quiet = False,
+) -> None:
+    """Fit a model to a file of counts, print the posterior, and save the fit as netCDF."""
+    import epinfer as ep
+
+    if output:
+        check_writable(output, inputs=[data, model])
+    observations = options.statements(observe, "--observe")
+    fit = ep.fit(
+        model,
+        _observed(model, data, reading, observations),
+        population=population,
+        observe=observations,
+        priors=options.statements(prior, "--prior"),
+        fixed=options.numbers(fix, "--fix"),
+        initial=options.initial_state(initial),
+        start=start,
+        method=method,
+        draws=draws,
+        tune=tune,
+        chains=chains,
+        seed=seed,
+        cores=cores,
+        progress=not quiet,
+    )
+    if output:
+        ep.save(fit, output)
+    print_fit(fit, as_json)
+
+
+def print_fit(fit: Any, as_json: bool = False) -> None:
+    import json
+
+    from epinfer.inference.stack import groups_of
+    from epinfer.inference.summary import as_text, summarise
+
+    groups = groups_of(fit)
+    table = summarise(groups["posterior"])
+    if as_json:
+        result = {
+            "posterior": table.to_dict("index"),
+            "divergences": int(groups["sample_stats"]["diverging"].sum()),
+            "warnings": json.loads(fit.attrs["warnings"]),
+            "seed": int(fit.attrs["seed"]),
+        }
+        options.print_json(result)
+    else:
+        print(as_text(table))
+
+
+def _observed(model: str, data: str, reading: Reading, observe: Any) -> "xr.Dataset":
+    from epinfer.language.library import load_model
+    from epinfer.likelihood.series import explain_columns
+
+    names = list(observe or load_model(model)._observe)
+    try:
+        return load_data(data, reading, names)
+    except DataError as error:
+        raise explain_columns(error, observe, names) from None

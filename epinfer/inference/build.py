@@ -1,0 +1,138 @@
+"""`build`: a model and its data as an ordinary PyMC model."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from epinfer._errors import ArgumentError
+from epinfer.inference.ops import Handle, Replicate, Terms
+from epinfer.inference.posing import definitions_of, pose, priors_of, warn_of_unused
+from epinfer.inference.stack import pm, pt
+from epinfer.language.algebra import evaluate
+from epinfer.language.library import ModelLike
+from epinfer.likelihood.base import Likelihood
+from epinfer.likelihood.choose import make_likelihood
+
+
+def build(
+    model: ModelLike,
+    data: Any,
+    *,
+    population: float | None = None,
+    observe: Mapping[str, str] | None = None,
+    priors: Mapping[str, Any] | None = None,
+    fixed: Mapping[str, Any] | None = None,
+    initial: Mapping[str, float | str] | str | None = None,
+    start: Any = None,
+    method: str = "lna",
+) -> Any:
+    """A PyMC model of the data. The arguments are those of `fit`.
+
+    Inside `with pm.Model():` it adds to that model, and any parameter can be a variable of your
+    own, given in `priors` or `fixed`. For several series, give each a `pm.Model("name")` inside it.
+
+    The observed variable has the name of the column, or "observations" if there are several. It
+    holds the values that are not missing, row by row.
+
+    Returns
+    -------
+    pymc.Model
+
+    Examples
+    --------
+    >>> import epinfer as ep, pymc as pm
+    >>> with pm.Model() as mine:
+    ...     period = pm.LogNormal("period", 1, 0.5)
+    ...     _ = ep.build(
+    ...         "sir", ep.example_data("school"), population=763, initial={"I": 1},
+    ...         observe={"in_bed": "Poisson(I)"}, priors={"gamma": 1 / period},
+    ...     )
+    >>> [variable.name for variable in mine.basic_RVs]
+    ['period', 'R0', 'in_bed']
+    """
+    problem, variables = pose(
+        model,
+        data,
+        population=population,
+        observe=observe,
+        priors=priors,
+        fixed=fixed,
+        initial=initial,
+        start=start,
+        method=method,
+    )
+    likelihood = make_likelihood(problem)
+    declared = priors_of(likelihood)
+    warn_of_unused(likelihood)
+    with pm.Model.get_context(error_if_none=False) or pm.Model() as target:
+        parameters = {}
+        for name, dimensions in likelihood.free.items():
+            if name in variables:
+                parameters[name] = _adopt(target, name, variables[name], dimensions)
+            else:
+                _check_free(target, name)
+                dims = _add_dimensions(target, dimensions)
+                parameters[name] = declared[name].declare(name, **({"dims": dims} if dims else {}))
+        known = likelihood.values | parameters
+        for name, expression in definitions_of(likelihood).items():
+            if target.name_for(name) not in target.named_vars:
+                pm.Deterministic(name, evaluate(expression, known, pt))
+        _observe(target, likelihood, [pt.ravel(value) for value in parameters.values()])
+    return target
+
+
+def _adopt(target: Any, name: str, variable: Any, dimensions: Mapping[str, np.ndarray]) -> Any:
+    """A user's own variable. One made by `.dist()` is not yet part of a model, and joins this."""
+    if variable.ndim != len(dimensions):
+        shape = tuple(map(len, dimensions.values()))
+        wanted = f"of shape {shape}" if shape else "a scalar"
+        raise ArgumentError(f"The variable given for '{name}' must be {wanted}.")
+    is_random = variable.owner and isinstance(variable.owner.op, pm.logprob.abstract.MeasurableOp)
+    if is_random and variable not in target.basic_RVs:
+        _check_free(target, name)
+        return target.register_rv(variable.owner.clone().default_output(), name)
+    return pt.specify_shape(variable, [len(labels) for labels in dimensions.values()])
+
+
+def _observe(target: Any, likelihood: Likelihood, parts: list[Any]) -> None:
+    columns, cells = list(likelihood.observed.data_vars), len(likelihood.y)
+    name = str(columns[0]).replace("/", " per ") if len(columns) == 1 else "observations"
+    _check_free(target, name)
+    if len(set(likelihood.rows)) == cells:
+        dimensions = {likelihood.row_dimension: likelihood.row_labels[likelihood.rows]}
+    else:
+        dimensions = {"observation": np.arange(cells)}
+    handle = Handle(likelihood)
+
+    def simulated(theta: Any, size: Any) -> Any:
+        seed = pt.random.integers(0, 2**62)
+        return pt.specify_shape(Replicate()(handle(), theta, seed), cells)
+
+    def log_density(value: Any, theta: Any) -> Any:
+        terms = Terms()(handle(), theta, pt.specify_shape(value, cells))[0]
+        return pt.specify_shape(terms, cells)
+
+    theta = pt.concatenate([pt.cast(part, "float64") for part in parts] or [np.empty(0)])
+    dims = _add_dimensions(target, dimensions)
+    pm.CustomDist(name, theta, dist=simulated, logp=log_density, observed=likelihood.y, dims=dims)
+
+
+def _add_dimensions(target: Any, dimensions: Mapping[str, np.ndarray]) -> tuple[str, ...]:
+    """Add coordinates, under another name where the model has that one with other labels."""
+    names = []
+    for name, labels in dimensions.items():
+        while name in target.coords and not np.array_equal(target.coords[name], labels):
+            name += "_"
+        if name not in target.coords:
+            target.add_coord(name, labels)
+        names.append(name)
+    return tuple(names)
+
+
+def _check_free(target: Any, name: str) -> None:
+    if target.name_for(name) in target.named_vars:
+        raise ArgumentError(
+            f"The PyMC model already has a variable '{name}'. If it is this parameter, pass it in "
+            "priors. If not, call build inside a named model: with pm.Model('second'): ..."
+        )

@@ -1,0 +1,64 @@
+"""Saving a fit as netCDF, and opening it again on either stack."""
+
+import os
+from collections.abc import Callable, Mapping
+from pathlib import Path
+from typing import Any
+from urllib.parse import unquote
+
+import xarray as xr
+
+from epinfer._errors import DataError
+from epinfer._files import atomic_path
+from epinfer.inference.record import attributes_of, check_format
+from epinfer.inference.stack import Fit, groups_of, make_fit
+
+
+def save(fit: Fit, path: str | os.PathLike[str]) -> None:
+    """Write a fit to a netCDF file. An earlier file is replaced only once the new one is whole."""
+    write_groups(groups_of(fit), attributes_of(fit), path)
+
+
+def load(path: str | os.PathLike[str]) -> Fit:
+    """Open a saved fit, as what the installed ArviZ takes."""
+    groups, attributes = read_groups(path)
+    if not {"posterior", "observed_data"} <= set(groups):
+        raise DataError(f"'{path}' holds no fit. Give a file that save or 'epinfer fit' wrote.")
+    return make_fit(groups, attributes)
+
+
+def write_groups(
+    groups: Mapping[str, xr.Dataset], attributes: Mapping[str, Any], path: str | os.PathLike[str]
+) -> None:
+    safe = {name: _renamed(group, _escape) for name, group in groups.items()}
+    with atomic_path(path) as temporary:
+        tree = xr.DataTree.from_dict({"/": xr.Dataset(attrs=attributes), **safe})
+        tree.to_netcdf(temporary, engine="h5netcdf")
+
+
+def read_groups(path: str | os.PathLike[str]) -> tuple[dict[str, xr.Dataset], dict[str, Any]]:
+    source = Path(path).expanduser()
+    if not source.is_file():
+        raise DataError(f"There is no file '{path}'.")
+    try:
+        with xr.open_datatree(source, engine="h5netcdf", decode_timedelta=False) as tree:
+            attributes = dict(tree.attrs)
+            check_format(attributes, f"'{path}'")
+            groups = {name: node.to_dataset().load() for name, node in tree.children.items()}
+    except DataError:
+        raise
+    # HDF5 reports a damaged file in many ways.
+    except Exception as error:
+        raise DataError(
+            f"Cannot open '{path}': it is cut short, damaged or not a netCDF file ({error})."
+        ) from None
+    return {k: _renamed(group.drop_encoding(), unquote) for k, group in groups.items()}, attributes
+
+
+def _renamed(group: xr.Dataset, rename: Callable[[str], str]) -> xr.Dataset:
+    return group.rename_vars({name: rename(str(name)) for name in group.data_vars})
+
+
+def _escape(name: str) -> str:
+    """A slash would make a subgroup."""
+    return name.replace("%", "%25").replace("/", "%2F")
