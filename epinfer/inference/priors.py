@@ -54,7 +54,7 @@ class LogUntilTop(pm.distributions.transforms.Transform):
 
     name = "log_until_top"
     ndim_supp = 0
-    SHARPNESS = 4.0
+    SHARPNESS = 32.0
 
     def __init__(self, lower: float, upper: float) -> None:
         self.lower, self.width = lower, upper - lower

@@ -9,7 +9,8 @@ from epinfer.likelihood.problem import Problem
 _FILTERS = dict.fromkeys(("lna", "gaussian", "ode"), "filtering.FilterLikelihood")
 # The class for each kind and method. It is imported when it is needed.
 _CLASSES = {
-    "reactions": _FILTERS,
+    "reactions": _FILTERS
+    | {"particle": "particle.ParticleLikelihood", "exact": "master.MasterLikelihood"},
 }
 
 

@@ -48,6 +48,10 @@ class SeriesLikelihood(Likelihood):
     def positive(self) -> set[str]:
         return positive_parameters(self.scenario)
 
+    def by_segment(self, values: Mapping[str, Any]) -> dict[str, np.ndarray]:
+        """One set of values as the model reads them in each segment, as arrays (segments,)."""
+        return {name: np.full(len(self.timeline.resets), value) for name, value in values.items()}
+
     def cells(self, data: xr.Dataset) -> np.ndarray:
         table = np.column_stack([data[name].values for name in self.series.columns])
         return table[self.rows, self.columns].astype(float)
