@@ -1,0 +1,37 @@
+import os
+from pathlib import Path
+
+# The suite runs on several processes, and its matrices are small.
+os.environ.setdefault("OMP_NUM_THREADS", "1")
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+os.environ.setdefault("MPLBACKEND", "Agg")
+
+import pytest
+
+import epinfer as ep
+
+
+@pytest.fixture(scope="session")
+def school():
+    """The options of the boarding-school model."""
+    return {"population": 763, "observe": {"in_bed": "Poisson(I)"}, "initial": {"I": 1}}
+
+
+@pytest.fixture(scope="session")
+def school_priors():
+    return {"R0": "LogNormal(1, 0.5)", "gamma": "LogNormal(-1, 0.7)"}
+
+
+@pytest.fixture(scope="session")
+def school_fit(school, school_priors):
+    data = ep.example_data("school")
+    return ep.fit("sir", data, **school, priors=school_priors, seed=1, progress=False)
+
+
+@pytest.fixture(scope="session")
+def public_data():
+    """A folder of public data sets that are not part of the project."""
+    folder = Path(__file__).parents[2] / "shared" / "data"
+    if not folder.is_dir():
+        pytest.skip("the public data sets are not beside the checkout")
+    return folder
