@@ -77,10 +77,12 @@ def gradient(expression: sympy.Expr, variables: Iterable[sympy.Symbol]) -> list[
 
 
 @functools.lru_cache(maxsize=64)
-def dynamics_of(system: System, wanted: tuple[str, ...], *, eliminate: bool = True) -> Dynamics:
+def dynamics_of(
+    system: System, wanted: tuple[str, ...], *, eliminate: bool = True, spare: tuple[str, ...] = ()
+) -> Dynamics:
     """The dynamics of the `wanted` compartments and transitions, and of all they depend on.
 
-    With `eliminate`, each conserved total removes one compartment.
+    With `eliminate`, each conserved total removes one compartment, a `spare` one if it can.
     """
     counters = tuple(flow.name for flow in system.flows if flow.name in wanted)
     needed = set(wanted)
@@ -93,6 +95,7 @@ def dynamics_of(system: System, wanted: tuple[str, ...], *, eliminate: bool = Tr
 
     # Row reduction keeps the earliest columns, so the infected, which get close to zero, stay.
     order = [c for c in dict.fromkeys(system.model.infected + system.compartments) if c in needed]
+    order.sort(key=lambda c: c in spare)
     changes = sympy.Matrix(len(flows), len(order), lambda j, i: flows[j].jump.get(order[i], 0))
     echelon, pivots = changes.rref() if eliminate else (changes, range(len(order)))
     totals, eliminated = {}, {}

@@ -28,7 +28,7 @@ def jump_paths(request: Request) -> Paths:
     process = compile_process(request.system)
     paths = request.empty_paths()
     coefficients = request.per_replicate(process.expressions)
-    record = _record_exact if request.method == "exact" else _record_leaping
+    record = record_exact if request.method == "exact" else _record_leaping
 
     def task(rows: slice, generator: np.random.Generator, stop: np.ndarray) -> None:
         work = new_workspace(process.kernels, stop)
@@ -68,7 +68,7 @@ def failure(
 
 
 @entry_point
-def _record_exact(
+def record_exact(
     kernels: Kernels,
     c: Array,
     paths: Paths,
