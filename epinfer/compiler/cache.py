@@ -47,15 +47,16 @@ def cache_folder() -> Path:
     return folder
 
 
-def load_generated(source: str, *templates: ModuleType) -> ModuleType:
+def load_generated(source: str, *templates: ModuleType, **names: Any) -> ModuleType:
     """Import generated `source`, which compiles its functions as it is imported.
 
-    `templates` are the modules of epinfer whose compiled functions it calls.
+    `templates` are the modules of epinfer whose compiled functions it calls. `names` are given
+    to it as globals, and the source must say in a comment all that they depend on.
     """
     name = "epinfer_" + _digest(source, *map(_fingerprint, templates))
     with _LOCK:
         if name not in sys.modules:
-            _build(name, lambda folder: _import(name, folder / "generated.py", source))
+            _build(name, lambda folder: _import(name, folder / "generated.py", source, names))
         return sys.modules[name]
 
 
@@ -92,13 +93,14 @@ def _numba_cache_in(folder: Path) -> Iterator[None]:
         numba.config.CACHE_DIR = before
 
 
-def _import(name: str, path: Path, source: str) -> None:
+def _import(name: str, path: Path, source: str, names: dict[str, Any]) -> None:
     if not path.is_file() or path.read_text() != source:
         with atomic_path(path) as temporary:
             temporary.write_text(source)
     specification = importlib.util.spec_from_file_location(name, path)
     assert specification and specification.loader
     module = sys.modules[name] = importlib.util.module_from_spec(specification)
+    vars(module).update(names)
     try:
         specification.loader.exec_module(module)
     except BaseException:

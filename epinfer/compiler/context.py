@@ -24,14 +24,14 @@ class Context:
             name: np.ascontiguousarray(value) if isinstance(value, np.ndarray) else value
             for name, value in fields.items()
         }
-        self._record = np.zeros(1, kind)
+        self.record = np.zeros(1, kind)
         for name, value in self._fields.items():
             held = value.ctypes.data if isinstance(value, np.ndarray) else value
-            self._record[name] = held.address if isinstance(held, Context) else held
-        self.address: int = self._record.ctypes.data
+            self.record[name] = held.address if isinstance(held, Context) else held
+        self.address: int = self.record.ctypes.data
 
     def replace(self, **fields: Any) -> "Context":
-        return Context(self._record.dtype, **(self._fields | fields))
+        return Context(self.record.dtype, **(self._fields | fields))
 
 
 @intrinsic

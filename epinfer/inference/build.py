@@ -8,6 +8,7 @@ import numpy as np
 from epinfer._errors import ArgumentError
 from epinfer.inference.ops import Handle, Replicate, Terms
 from epinfer.inference.posing import definitions_of, pose, priors_of, warn_of_unused
+from epinfer.inference.record import SLASH
 from epinfer.inference.stack import pm, pt
 from epinfer.language.algebra import evaluate
 from epinfer.language.library import ModelLike
@@ -78,7 +79,7 @@ def build(
         for name, expression in definitions_of(likelihood).items():
             if target.name_for(name) not in target.named_vars:
                 pm.Deterministic(name, evaluate(expression, known, pt))
-        _observe(target, likelihood, [pt.ravel(value) for value in parameters.values()])
+        _observe(target, likelihood, [value.ravel() for value in parameters.values()])
     return target
 
 
@@ -89,7 +90,7 @@ def _adopt(target: Any, name: str, variable: Any, dimensions: Mapping[str, np.nd
         wanted = f"of shape {shape}" if shape else "a scalar"
         raise ArgumentError(f"The variable given for '{name}' must be {wanted}.")
     is_random = variable.owner and isinstance(variable.owner.op, pm.logprob.abstract.MeasurableOp)
-    if is_random and variable not in target.basic_RVs:
+    if is_random and variable not in target.root.basic_RVs:
         _check_free(target, name)
         return target.register_rv(variable.owner.clone().default_output(), name)
     return pt.specify_shape(variable, [len(labels) for labels in dimensions.values()])
@@ -97,7 +98,7 @@ def _adopt(target: Any, name: str, variable: Any, dimensions: Mapping[str, np.nd
 
 def _observe(target: Any, likelihood: Likelihood, parts: list[Any]) -> None:
     columns, cells = list(likelihood.observed.data_vars), len(likelihood.y)
-    name = str(columns[0]).replace("/", " per ") if len(columns) == 1 else "observations"
+    name = str(columns[0]).replace("/", SLASH) if len(columns) == 1 else "observations"
     _check_free(target, name)
     if len(set(likelihood.rows)) == cells:
         dimensions = {likelihood.row_dimension: likelihood.row_labels[likelihood.rows]}
@@ -106,7 +107,7 @@ def _observe(target: Any, likelihood: Likelihood, parts: list[Any]) -> None:
     handle = Handle(likelihood)
 
     def simulated(theta: Any, size: Any) -> Any:
-        seed = pt.random.integers(0, 2**62)
+        seed = pm.DiscreteUniform.dist(0, 2**62)
         return pt.specify_shape(Replicate()(handle(), theta, seed), cells)
 
     def log_density(value: Any, theta: Any) -> Any:

@@ -14,7 +14,7 @@ from epinfer.inference.nuts import Settings
 from epinfer.inference.posing import pose, priors_of, warn_of_unused
 from epinfer.inference.posterior import Posterior, draw_posterior
 from epinfer.inference.quantities import parameters_of, with_consequences
-from epinfer.inference.record import describe
+from epinfer.inference.record import describe, without_slashes
 from epinfer.inference.stack import Fit, make_fit
 from epinfer.language.arguments import as_count
 from epinfer.language.library import ModelLike
@@ -139,7 +139,7 @@ def fit_problem(problem: Problem, settings: Settings, seed: int) -> Fit:
     groups["posterior"].attrs = dict(attributes)
     for doubt in doubts:
         warn(doubt)
-    return make_fit(groups, attributes)
+    return make_fit({name: without_slashes(group) for name, group in groups.items()}, attributes)
 
 
 def _groups(

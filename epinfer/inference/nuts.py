@@ -75,8 +75,9 @@ def _run(
     generator: np.random.Generator,
     depth: int = 10,
 ) -> Run:
+    context = density.whitened(whitening)
     sampler = nutpie.sample(
-        density.whitened(whitening),
+        density.for_nutpie(context),
         draws=settings.draws,
         tune=settings.tune,
         chains=settings.chains,
@@ -95,9 +96,10 @@ def _run(
     except BaseException:
         sampler.cancel()
         raise
-    posterior = groups_of(trace)["posterior"]
-    points = whitening.points(posterior["z"].values)
-    return Run(points, posterior["values"].values, *sampler_statistics(trace))
+    points, values = np.split(
+        groups_of(trace)["posterior"]["outputs"].values, [density.graph.size], -1
+    )
+    return Run(points, values, *sampler_statistics(trace))
 
 
 def _is_nearly_normal(density: Density, at: Whitening, generator: np.random.Generator) -> bool:

@@ -4,7 +4,6 @@ The Ops take the likelihood's handle as an input, so one compiled graph serves e
 data set.
 """
 
-import ctypes
 import zlib
 from collections.abc import Sequence
 from pathlib import Path
@@ -41,45 +40,6 @@ class _LikelihoodOp(DifferentiableOp):
     def connection_pattern(self, node: Any) -> list[list[bool]]:
         return [[index == 1] * len(node.outputs) for index in range(len(node.inputs))]
 
-    def _by_theta(self, inputs: Sequence[Any], seeds: Sequence[Any], gradient: Any) -> list[Any]:
-        if not isinstance(seeds[1].type, pytensor.gradient.DisconnectedType):
-            raise NotImplementedError("epinfer's likelihoods have no second derivatives.")
-        nothing = pytensor.gradient.DisconnectedType()
-        return [gradient() if index == 1 else nothing() for index in range(len(inputs))]
-
-
-class Total(_LikelihoodOp):
-    """(handle, theta) -> the log-likelihood and its gradient."""
-
-    takes, gives = (pt.lscalar, pt.dvector), (pt.dscalar, pt.dvector)
-
-    def compute(self, handle: int, theta: np.ndarray) -> tuple[Any, ...]:
-        _, _, _, address, cells = (ctypes.c_int64 * 5).from_address(handle)
-        y = np.frombuffer((ctypes.c_double * cells).from_address(address))
-        terms, gradient, _ = evaluate(handle, theta, y, np.ones(cells))
-        return terms.sum(), gradient
-
-    @staticmethod
-    def native(handle: Array, theta: Array) -> tuple[Array, Array]:
-        s = record_at(handle.item(), HANDLE)
-        weights, terms, own = np.empty(s.cells), np.empty(s.cells), np.empty(len(theta))
-        gradient, total = np.empty(len(theta)), np.empty(())
-        for i in range(len(theta)):
-            own[i] = theta[i]
-        for i in range(s.cells):
-            weights[i] = 1.0
-        failed = call(s.function, s.context, own, s.y, weights, terms, gradient, 1)
-        value = 0.0
-        for i in range(s.cells):
-            value += terms[i]
-        for i in range(len(theta) if failed else 0):
-            gradient[i] = 0.0
-        total[()] = -np.inf if failed else value
-        return total, gradient
-
-    def pullback(self, inputs: Sequence[Any], outputs: Sequence[Any], seeds: Sequence[Any]) -> Any:
-        return self._by_theta(inputs, seeds, lambda: seeds[0] * outputs[1])
-
 
 class Terms(_LikelihoodOp):
     """(handle, theta, y) -> the term of each cell, and the gradient of their sum."""
@@ -98,7 +58,10 @@ class Terms(_LikelihoodOp):
         return terms, gradient
 
     def pullback(self, inputs: Sequence[Any], outputs: Sequence[Any], seeds: Sequence[Any]) -> Any:
-        return self._by_theta(inputs, seeds, lambda: _Weighted()(*inputs, seeds[0], outputs[1]))
+        nothing = pytensor.gradient.DisconnectedType()
+        if not isinstance(seeds[1].type, type(nothing)):
+            raise NotImplementedError("epinfer's likelihoods have no second derivatives.")
+        return [nothing(), _Weighted()(*inputs, seeds[0], outputs[1]), nothing()]
 
 
 class _Weighted(_LikelihoodOp):

@@ -7,7 +7,8 @@ import numpy as np
 import xarray as xr
 
 from epinfer._errors import ArgumentError
-from epinfer.inference.density import Density, Graph
+from epinfer.inference.density import Density
+from epinfer.inference.graph import Graph
 from epinfer.inference.modes import Mode, find_modes
 from epinfer.inference.nuts import Run, Settings, sample
 from epinfer.inference.priors import Prior

@@ -80,7 +80,7 @@ class Prior:
     family: str
     arguments: tuple[tuple[str, float], ...]
     positive: bool
-    line: Line = field(compare=False)
+    line: Line = field(compare=False, repr=False)
 
     def declare(self, name: str, **shape: Any) -> Any:
         """Add the variable to the current PyMC model. `shape` is PyMC's `shape` or `dims`."""

@@ -3,7 +3,7 @@
 import numpy as np
 import xarray as xr
 
-from epinfer.inference.density import Graph
+from epinfer.inference.graph import Graph
 from epinfer.inference.posing import definitions_of
 from epinfer.language.algebra import evaluate
 from epinfer.likelihood.base import Likelihood

@@ -7,6 +7,7 @@ from importlib.metadata import version
 from typing import Any
 
 import numpy as np
+import xarray as xr
 
 import epinfer
 from epinfer._errors import ArgumentError, DataError
@@ -15,6 +16,8 @@ from epinfer.language.model import Model
 from epinfer.likelihood.problem import Problem
 
 FORMAT = 1
+# Stands for "/" in the name of a column, which DataTree and netCDF would read as a subgroup.
+SLASH = "\N{DIVISION SLASH}"
 _LIBRARIES = ("pymc", "pytensor", "arviz", "nutpie", "numba", "numpy")
 
 
@@ -41,7 +44,12 @@ def attributes_of(fit: Fit) -> dict[str, Any]:
 
 
 def problem_of(fit: Fit) -> Problem:
-    return restore(attributes_of(fit), groups_of(fit)["observed_data"])
+    data = groups_of(fit)["observed_data"]
+    return restore(attributes_of(fit), data.rename({n: n.replace(SLASH, "/") for n in data}))
+
+
+def without_slashes(group: xr.Dataset) -> xr.Dataset:
+    return group.rename({name: str(name).replace("/", SLASH) for name in group})
 
 
 def restore(attributes: Mapping[str, Any], data: Any) -> Problem:

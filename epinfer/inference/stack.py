@@ -4,13 +4,16 @@ The other modules of this folder take PyMC, PyTensor, ArviZ and nutpie from here
 which ArviZ 0.23 prints on import stays quiet.
 """
 
+import dataclasses
 import logging
 import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
+from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from epinfer._errors import ArgumentError
@@ -69,6 +72,28 @@ def groups_of(fit: Fit) -> dict[str, xr.Dataset]:
     if not _TAKES_TREES and isinstance(fit, az.InferenceData):
         return {name: fit[name] for name in fit.groups()}
     raise ArgumentError(f"Expected the result of epinfer's fit, not a {type(fit).__name__}.")
+
+
+def nutpie_model(log_density: int, expand: int, data: np.ndarray, size: int, outputs: int) -> Any:
+    """A model for nutpie from the addresses of two C functions, which both receive `data`.
+
+    Its one variable, "outputs", is what `expand` writes. Chains start near zero. nutpie's own way
+    to such a model compiles wrappers that it cannot cache, which would take longer than most fits.
+    """
+    known = {
+        "compiled_logp_func": SimpleNamespace(address=log_density),
+        "compiled_expand_func": SimpleNamespace(address=expand),
+        "initial_point_func": lambda seed: np.random.default_rng(seed).uniform(-1, 1, size),
+        "user_data": data,
+        "n_expanded": outputs,
+        "shape_info": (["outputs"], [slice(0, outputs)], [(outputs,)]),
+        "_n_dim": size,
+        "_shapes": {"outputs": (outputs,)},
+        "_coords": {"unconstrained_parameter": pd.RangeIndex(size)},
+        "dims": {},
+    }
+    kind = nutpie.compile_pymc.CompiledPyMCModel
+    return kind(**{field.name: known.get(field.name) for field in dataclasses.fields(kind)})
 
 
 def sampler_statistics(trace: Fit) -> tuple[xr.Dataset, int]:

@@ -1,10 +1,9 @@
 """Saving a fit as netCDF, and opening it again on either stack."""
 
 import os
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
-from urllib.parse import unquote
 
 import xarray as xr
 
@@ -30,9 +29,8 @@ def load(path: str | os.PathLike[str]) -> Fit:
 def write_groups(
     groups: Mapping[str, xr.Dataset], attributes: Mapping[str, Any], path: str | os.PathLike[str]
 ) -> None:
-    safe = {name: _renamed(group, _escape) for name, group in groups.items()}
     with atomic_path(path) as temporary:
-        tree = xr.DataTree.from_dict({"/": xr.Dataset(attrs=attributes), **safe})
+        tree = xr.DataTree.from_dict({"/": xr.Dataset(attrs=attributes), **groups})
         tree.to_netcdf(temporary, engine="h5netcdf")
 
 
@@ -52,13 +50,4 @@ def read_groups(path: str | os.PathLike[str]) -> tuple[dict[str, xr.Dataset], di
         raise DataError(
             f"Cannot open '{path}': it is cut short, damaged or not a netCDF file ({error})."
         ) from None
-    return {k: _renamed(group.drop_encoding(), unquote) for k, group in groups.items()}, attributes
-
-
-def _renamed(group: xr.Dataset, rename: Callable[[str], str]) -> xr.Dataset:
-    return group.rename_vars({name: rename(str(name)) for name in group.data_vars})
-
-
-def _escape(name: str) -> str:
-    """A slash would make a subgroup."""
-    return name.replace("%", "%25").replace("/", "%2F")
+    return {name: group.drop_encoding() for name, group in groups.items()}, attributes
