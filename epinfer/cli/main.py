@@ -14,6 +14,7 @@ from epinfer._errors import EpinferError, EpinferWarning
 COMMANDS = (
     "models",
     "simulate",
+    "analyze",
     "fit",
     "read",
 )

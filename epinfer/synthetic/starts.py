@@ -7,6 +7,7 @@ import numpy as np
 
 from epinfer.language.algebra import evaluate
 from epinfer.language.scenario import Scenario
+from epinfer.theory.qsd import stationary_states
 
 
 def starting_states(
@@ -18,6 +19,8 @@ def starting_states(
     whole: bool,
 ) -> np.ndarray:
     """`count` initial states, shape (count, compartments), rounded if they must be `whole`."""
+    if scenario.stationary:
+        return stationary_states(scenario, values, count, seed, whole=whole)
     known = dict(values)
     for name, expression in scenario.initial.items():
         # Rounding as it goes lets "N - I - R" take up the difference.

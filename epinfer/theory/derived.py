@@ -12,10 +12,12 @@ from epinfer.language.model import Model
 from epinfer.language.scenario import Scenario
 from epinfer.theory.equilibria import Equilibrium, require_stable, settle
 from epinfer.theory.field import Field, equations_of, field_of
+from epinfer.theory.interpolation import log10_extinction_times
 from epinfer.theory.linear import oscillation_frequency, spectral_peak
 from epinfer.theory.outbreak import final_size
+from epinfer.theory.regime import regime_of, warn_if_several
 from epinfer.theory.reproduction import reproduction_number
-from epinfer.theory.structure import is_single_outbreak
+from epinfer.theory.structure import is_single_outbreak, obstacle_to_extinction
 
 # Each gives its values, or its values and their attributes.
 Recipes = dict[str, Callable[[], Any]]
@@ -42,8 +44,18 @@ def derived_quantities(
     `values` holds a number or an array of draws for every parameter and constant. A quantity that
     cannot be computed is left out with a warning.
     """
-    recipes = _BY_KIND[scenario.model.kind](scenario, values, seed, cores)
+    try:
+        recipes = recipes_for(scenario, values, seed, cores)
+    except Exception as error:
+        warn(f"No derived quantities could be computed. {_reason(error)}")
+        return {}
     return compute_all(recipes, scenario.model)
+
+
+def recipes_for(
+    scenario: Scenario, values: Mapping[str, Any], seed: np.random.SeedSequence, cores: int | None
+) -> Recipes:
+    return _BY_KIND[scenario.model.kind](scenario, values, seed, cores)
 
 
 def compute_all(recipes: Recipes, model: Model) -> dict[str, xr.DataArray]:
@@ -58,18 +70,17 @@ def compute_all(recipes: Recipes, model: Model) -> dict[str, xr.DataArray]:
                 raise NumericalError("Some of the values are not finite.")
         # No fault in one of these may cost the user a finished fit.
         except Exception as error:
-            reason = str(error) if isinstance(error, EpinferError) else repr(error)
-            failures.setdefault(reason, []).append(name)
+            failures.setdefault(_reason(error), []).append(name)
             continue
-        attributes = {"units": units_of(name, model), **attributes}
+        attributes = {"units": _UNITS[name].format(model.time_unit or "time unit"), **attributes}
         results[name] = xr.DataArray(array, dims="sample", attrs=attributes)
     for reason, names in failures.items():
         warn(f"Left out: {', '.join(names)}. {reason}")
     return results
 
 
-def units_of(name: str, model: Model) -> str:
-    return _UNITS[name].format(model.time_unit or "time unit")
+def _reason(error: Exception) -> str:
+    return str(error) if isinstance(error, EpinferError) else repr(error)
 
 
 def _reactions(
@@ -88,6 +99,10 @@ def _reactions(
         "oscillation_frequency": lambda: oscillation_frequency(field.jacobian(rest().state)),
         "spectral_peak": lambda: spectral_peak(field, rest().state, rest().growth < 0),
     }
+    if obstacle_to_extinction(equations) is None:
+        recipes["log10_extinction_time"] = lambda: log10_extinction_times(
+            regime_of(scenario, values, rest()), seed, cores
+        )
     return recipes
 
 
@@ -101,6 +116,7 @@ def _settle(field: Field) -> Equilibrium:
             f"{unstable.sum():,} of {len(field):,} draws have no stable equilibrium. Their "
             "resilience is negative: it is that of the unstable one."
         )
+    warn_if_several(rest, field)
     return rest
 
 

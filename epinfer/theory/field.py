@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 import sympy
+from scipy.linalg import null_space
 
 from epinfer._errors import ModelError
 from epinfer.language.algebra import (
@@ -20,7 +21,7 @@ from epinfer.language.algebra import (
     split_coefficients,
     symbol,
 )
-from epinfer.language.dynamics import dynamics_of, gradient
+from epinfer.language.dynamics import Dynamics, dynamics_of, gradient
 from epinfer.language.scenario import Scenario
 from epinfer.language.system import System
 
@@ -36,10 +37,15 @@ class Equations:
         Those compartments with the eliminated ones, and their derivatives by the variables.
     vital
         Which variables are zero after extinction.
+    holds_total
+        Whether a total that only chance moves is held at its initial value.
     """
 
     def __init__(self, system: System, wanted: tuple[str, ...], zeros: frozenset[str]) -> None:
-        self.system, self.dynamics = system, dynamics_of(system, wanted)
+        # Eliminating the susceptible keeps the counts that get small as the variables.
+        dynamics = dynamics_of(system, wanted, spare=susceptible_compartments(system))
+        self.system, self.dynamics = system, _with_steady_total_held(dynamics, system)
+        self.holds_total = self.dynamics is not dynamics
         self.names, self.variables = self.dynamics.names, self.dynamics.variables
         flows = [replace(f, rate=_without(f.rate, zeros)) for f in self.dynamics.flows]
         self.flows = tuple(flow for flow in flows if flow.rate != 0 and flow.jump)
@@ -103,6 +109,13 @@ class Field:
     def counts(self, x: np.ndarray) -> np.ndarray:
         """The counts of `equations.compartments`."""
         return _aligned(self.offset, x) + x @ self.equations.lift.T
+
+    def complete(self, x: np.ndarray) -> np.ndarray:
+        """Counts of all the model's compartments, with those outside the field as they began."""
+        system, counts = self.equations.system, self.counts(x)
+        result = np.broadcast_to(self.initial, (len(counts), len(system.compartments))).copy()
+        result[:, np.isin(system.compartments, self.equations.compartments)] = counts
+        return result
 
     def rates(self, x: np.ndarray) -> np.ndarray:
         return self._evaluate(self.equations.rates, x, 0)
@@ -168,6 +181,46 @@ def equations_of(scenario: Scenario, values: Mapping[str, Any], *, wide: bool = 
 
 
 _equations = functools.lru_cache(maxsize=64)(Equations)
+
+
+def susceptible_compartments(system: System) -> tuple[str, ...]:
+    """The uninfected compartments from which a transition leads to an infected one."""
+    infected = np.isin(system.compartments, system.model.infected)
+    infecting = system.jumps[(system.jumps[:, infected] > 0).any(axis=1)]
+    sources = (infecting < 0).any(axis=0) & ~infected
+    return tuple(c for c, source in zip(system.compartments, sources, strict=True) if source)
+
+
+def _with_steady_total_held(dynamics: Dynamics, system: System) -> Dynamics:
+    """Treat as conserved a sum that has no drift, as when births match the living's deaths."""
+    names = names_in(*dynamics.drift)
+    trials = np.random.default_rng(0).uniform(0.5, 1.0, (len(names), 4 * len(dynamics.names)))
+    drifts = np.nan_to_num(evaluate_all(dynamics.drift, dict(zip(names, trials, strict=True))))
+    if not system.model.infected or drifts.ndim < 2:
+        return dynamics
+    steady = null_space(drifts, 1e-12)
+    if steady.shape[1] != 1:
+        return dynamics
+    members = [n for n, w in zip(dynamics.names, steady[:, 0], strict=True) if abs(w) > 1e-9]
+    spare = [name for name in members if name not in system.model.infected]
+    if not spare or len(members) < 2 or not np.isclose(abs(steady.sum()), len(members) ** 0.5):
+        return dynamics
+    last, total = symbol(spare[-1]), symbol(f"total with {spare[-1]}")
+    whole = sympy.Add(*map(symbol, members))
+    rule = {last: total + last - whole}
+    flows = (
+        replace(
+            f, rate=f.rate.xreplace(rule), jump={k: f.jump[k] for k in f.jump if k != last.name}
+        )
+        for f in dynamics.flows
+    )
+    return Dynamics(
+        tuple(name for name in dynamics.names if name != last.name),
+        (),
+        tuple(flows),
+        dynamics.totals | {total: whole},
+        {name: count.xreplace(rule) for name, count in dynamics.eliminated.items()} | rule,
+    )
 
 
 def _without(rate: sympy.Expr, zeros: frozenset[str]) -> sympy.Expr:

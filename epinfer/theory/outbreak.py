@@ -36,6 +36,13 @@ def outbreak_peak(field: Field) -> Peak:
     return Peak(field.vital @ course.sol(time)[:-1] / _population(field)[0], time / speed[0])
 
 
+def outbreak_duration(field: Field) -> float:
+    """When the infected are down to a hundredth of one for good, for a field of one draw."""
+    course, speed = _integrate(field)
+    last = np.flatnonzero(field.vital @ course.y[:-1] > 0.01).max(initial=0)
+    return float(course.t[min(last + 1, len(course.t) - 1)] / speed[0])
+
+
 def _population(field: Field) -> np.ndarray:
     return field.size if "N" in field.equations.system.parameters else field.initial.sum(axis=1)
 

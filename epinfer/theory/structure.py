@@ -7,7 +7,7 @@ import sympy
 from scipy.optimize import linprog
 
 from epinfer.language.algebra import evaluate_all, names_in
-from epinfer.theory.field import Equations
+from epinfer.theory.field import Equations, susceptible_compartments
 
 
 @functools.lru_cache(maxsize=64)
@@ -87,7 +87,7 @@ def origins(equations: Equations) -> np.ndarray:
     system = equations.system
     infected = np.isin(system.compartments, system.model.infected)
     moves = (system.jumps < 0).T @ (system.jumps > 0)
-    susceptible = ~infected & moves[:, infected].any(axis=1)
+    susceptible = np.isin(system.compartments, susceptible_compartments(system))
     naive = susceptible & ~_reach(moves)[infected].any(axis=0)
     susceptible = naive if naive.any() else susceptible
     past = _reach(moves & ~susceptible)

@@ -1,0 +1,91 @@
+"""Exact answers: by recursion for a birth and death process, and otherwise on a lattice."""
+
+import functools
+from typing import NamedTuple
+
+import numpy as np
+
+from epinfer.theory import birth_death, lattice
+from epinfer.theory.birth_death import TooLargeError
+from epinfer.theory.field import Field
+from epinfer.theory.regime import Regime
+
+
+class Effort(NamedTuple):
+    """The most states in one, two, three and more variables, and the tolerance at the edges."""
+
+    limits: tuple[int, int, int, int]
+    tolerance: float
+
+    def limit(self, field: Field) -> int:
+        return self.limits[min(len(field.names), 4) - 1]
+
+
+FULL = Effort((10_000_000, 1_500_000, 100_000, 30_000), 1e-3)
+MODEST = Effort((2_000_000, 300_000, 25_000, 8_000), 1e-3)
+QUICK = Effort((2_000_000, 100_000, 12_000, 5_000), 1e-3)
+THRIFTY = Effort((200_000, 12_000, 3_000, 1_000), 0.3)
+
+
+class Law(NamedTuple):
+    states: np.ndarray  # (states, variables)
+    probabilities: np.ndarray
+    log_time: float  # infinite if the model cannot die out, or on a lattice beyond 1e280
+
+
+def exact_law(regime: Regime, effort: Effort) -> Law:
+    field = regime.field
+    if birth_death.is_birth_death(field) and regime.mortal:
+        rates = birth_death.ladder(field, regime.state[0], effort.limit(field))
+        logs, log_time = birth_death.quasi_stationary_logs(*rates)
+        return Law(np.arange(1, len(logs) + 1)[:, None], np.exp(logs), log_time)
+    box, solve = _first_box(regime, effort.tolerance), lattice.quasi_stationary_solution
+    found = lattice.solve_in_box(
+        solve, field, box, regime.centre, effort.tolerance, effort.limit(field)
+    )
+    return Law(found.chain.states, found.visits[0], found.log_time)
+
+
+def exact_log_time(regime: Regime, effort: Effort) -> float:
+    log_time = exact_law(regime, effort).log_time
+    if np.isinf(log_time):
+        raise TooLargeError("Extinction is too rare for the exact method's floating point.")
+    return log_time
+
+
+def exact_from_state(
+    field: Field, regime: Regime | None, start: np.ndarray, horizons: np.ndarray, effort: Effort
+) -> tuple[float, np.ndarray]:
+    """The logarithm of the mean time from `start`, and the chance of extinction by each horizon."""
+    limit = effort.limit(field)
+    if regime and birth_death.is_birth_death(field):
+        rates = birth_death.ladder(field, max(regime.state[0], start[0]), limit)
+        log_time = birth_death.log_mean_time(*rates, start[0])
+        if not horizons.size:
+            return log_time, horizons
+        box = lattice.Box(np.array([0]), np.array([len(rates[0])]))
+        chain = lattice.chain_in_box(field, box, start, limit)
+    else:
+        low, high = _first_box(regime, effort.tolerance) if regime else (0 * start, start + 16)
+        box = lattice.Box(np.minimum(low, start), np.maximum(high, start))
+        solve = functools.partial(
+            lattice.mean_time_solution, hub=regime.centre if regime else start
+        )
+        chain, log_time, _ = lattice.solve_in_box(solve, field, box, start, effort.tolerance, limit)
+    if not horizons.size:
+        return log_time, horizons
+    eventual = exact_law(regime, effort).log_time if regime else np.inf
+    return log_time, lattice.extinct_by(chain, horizons, eventual)
+
+
+def _first_box(regime: Regime, tolerance: float) -> lattice.Box:
+    """A box that holds the bulk of the distribution and, it is hoped, the way to extinction."""
+    field, state, spread = regime.field, regime.state, regime.window.spread[0]
+    depth = min(max(regime.z, 0.0), 1e3) if regime.mortal and regime.persists else 0.0
+    reach = np.sqrt(depth**2 - 2 * np.log(tolerance / 2))
+    skew = field.vital * reach**2 * spread / (4 * np.maximum(state / (spread + 1e-9), 1.0))
+    low = np.maximum(state - reach * spread - 1, 0) * ~(field.vital & regime.mortal)
+    high = np.minimum(state + reach * spread + skew + 2, 1e15)
+    if field.equations.system.closed:
+        high = np.minimum(high, field.initial.sum() + 0.5)
+    return lattice.Box(low.astype(int), high.astype(int))

@@ -1,0 +1,152 @@
+"""The likeliest path from a stable equilibrium to extinction: a first guess, and finer grids."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.integrate import cumulative_trapezoid
+from scipy.interpolate import CubicSpline
+from scipy.linalg import expm
+
+from epinfer._errors import NumericalError
+from epinfer.theory.action import END, Path, Problem, log_prefactor, minimise
+from epinfer.theory.field import Field
+from epinfer.theory.linear import covariance_at
+
+# The path is pinned where the infected are down to this share.
+_PIN = 0.05
+# A step, as a share of the time in which the path changes.
+_STEP = 0.3
+_MAX_NODES = 20_000
+
+
+class Instanton(NamedTuple):
+    """The mean time to extinction tends to exp(action - log_prefactor)."""
+
+    action: float
+    log_prefactor: float
+    times: np.ndarray
+    states: np.ndarray
+
+
+def find_instanton(field: Field, equilibrium: np.ndarray) -> Instanton:
+    covariance = covariance_at(field, equilibrium[None])[0]
+    jacobian = field.jacobian(equilibrium[None])[0]
+    modes = np.linalg.eigvals(jacobian)
+    pinned = int((equilibrium * field.vital).argmax())
+    problem = Problem(field, equilibrium, np.linalg.inv(covariance), pinned)
+
+    with np.errstate(all="ignore"):
+        path = minimise(problem, _guess(problem, jacobian, covariance), 1e-3)
+        for _ in range(8):
+            left = path.states @ field.vital
+            gone = (left < END * left[path.pin]) & (path.times > 0)
+            if gone.any():
+                break
+            path = minimise(problem, _lengthened(path, field), 1e-3)
+        else:
+            raise NumericalError("The likeliest path to extinction does not reach it.")
+        end = min(int(gone.argmax()), len(left) - 2)
+        coarse = minimise(problem, _resampled(path, _fitted_grid(path, end, modes)), 1e-6)
+        halves = np.sort(np.concatenate([coarse.times, coarse.times[:-1] + coarse.steps / 2]))
+        fine = minimise(problem, _resampled(coarse, halves), 1e-6)
+        # The action's error is of second order in the step, and the prefactor's of first.
+        prefactor = 2 * log_prefactor(problem, fine) - log_prefactor(problem, coarse)
+    return Instanton((4 * fine.action - coarse.action) / 3, prefactor, fine.times, fine.states)
+
+
+def _guess(problem: Problem, jacobian: np.ndarray, covariance: np.ndarray) -> Path:
+    """The Gaussian approximation's path up to the pin, and then an exponential decline."""
+    field, rest, modes = problem.field, problem.equilibrium, np.linalg.eigvals(jacobian)
+    past = _past(modes)
+    before = _spaced(past, _density(past, modes) / 1.5)
+    pull = -(rest @ field.vital) / (field.vital @ covariance @ field.vital) * field.vital
+    values, vectors = np.linalg.eig(jacobian.T)
+    if np.linalg.cond(vectors) < 1e8:
+        momenta = (np.exp(-before[:, None] * values) * np.linalg.solve(vectors, pull)) @ vectors.T
+    else:
+        momenta = expm(-before[:, None, None] * jacobian.T) @ pull
+    shifts = momenta.real @ covariance
+    shifts *= (1 - _PIN) / np.abs(shifts[-1] / rest)[problem.pinned]
+    early = np.maximum(rest + shifts, _PIN * rest)
+    for _ in range(50):
+        impossible = (field.rates(early) < 0).any(axis=1)
+        if not impossible.any():
+            break
+        early[impossible] = rest + 0.8 * (early[impossible] - rest)
+    early[-1, problem.pinned] = _PIN * rest[problem.pinned]
+
+    speed = np.abs(modes[modes.real.argmax()])
+    speed = max(speed, np.abs(modes.imag).max(), _noise_rate(problem, covariance))
+    after = np.linspace(0, 9 / speed, 31)[1:]
+    states = np.concatenate([early, _decline(field, early[-1], after, speed)])
+    final = np.maximum(3 * pull, -1.0)
+    return Path(np.concatenate([before, after]), states, np.zeros_like(states[1:]), final)
+
+
+def _decline(field: Field, start: np.ndarray, times: np.ndarray, speed: float) -> np.ndarray:
+    """The infected fall exponentially, while the others relax as they would without them."""
+    states, others = start * np.exp(-np.outer(times * speed, field.vital)), ~field.vital
+    empty = (start * others)[None]
+    drift, block = field.drift(empty)[0, others], field.jacobian(empty)[0][others][:, others]
+    system = np.eye(len(block)) / times[:, None, None] - block
+    states[:, others] += np.linalg.solve(system, drift[:, None])[..., 0]
+    return np.where(others, np.maximum(states, 0.01 * start), states)
+
+
+def _noise_rate(problem: Problem, covariance: np.ndarray) -> float:
+    """How fast the total of the infected forgets its value, whatever slower modes there are."""
+    vital, diffusion = problem.field.vital, problem.field.diffusion(problem.equilibrium[None])[0]
+    return float(vital @ diffusion @ vital / (2 * vital @ covariance @ vital))
+
+
+def _past(modes: np.ndarray) -> np.ndarray:
+    """Times before the pin, back to where the path is within the Gaussian approximation."""
+    slowest, fastest = -modes.real.max(), np.abs(modes).max()
+    return -np.concatenate([np.geomspace(7 / slowest, 0.01 / fastest, 400), [0.0]])
+
+
+def _density(times: np.ndarray, modes: np.ndarray) -> np.ndarray:
+    """Nodes per unit of time for each linear mode, thinning out as the mode dies away."""
+    fading = np.exp(np.abs(times)[:, None] * modes.real / 4)
+    fading = np.maximum(fading, 0.5 * (modes.real == modes.real.max()))
+    return (np.abs(modes) * fading).max(axis=1) / _STEP
+
+
+def _spaced(times: np.ndarray, density: np.ndarray) -> np.ndarray:
+    """Nodes with that density, from the first of the times to the last."""
+    index = cumulative_trapezoid(density, times, initial=0)
+    if not index[-1] < _MAX_NODES:
+        raise NumericalError("The oscillations are damped too weakly to follow the path.")
+    return np.interp(np.linspace(0, index[-1], int(index[-1]) + 4), index, times)
+
+
+def _fitted_grid(path: Path, end: int, modes: np.ndarray) -> np.ndarray:
+    """A grid up to node `end` that is finest where the path changes fastest."""
+    pace = np.abs(np.gradient(np.log(path.states), path.times, axis=0)).max(axis=1)
+    parts = []
+    for times in (_past(modes), np.linspace(0, path.times[end], 200)):
+        own = np.interp(times, path.times, pace) / _STEP
+        parts.append(_spaced(times, np.hypot(own, _density(times, modes))))
+    return np.concatenate([parts[0], parts[1][1:]])
+
+
+def _resampled(path: Path, times: np.ndarray) -> Path:
+    def momenta_at(moments: np.ndarray) -> np.ndarray:
+        middles = path.times[:-1] + path.steps / 2
+        return np.stack([np.interp(moments, middles, p) for p in path.momenta.T], axis=-1)
+
+    states = np.exp(CubicSpline(path.times, np.log(path.states))(times))
+    final = momenta_at(times[-1]) if times[-1] < path.times[-1] else path.final_momentum
+    return Path(times, states, momenta_at((times[1:] + times[:-1]) / 2), final)
+
+
+def _lengthened(path: Path, field: Field) -> Path:
+    """The path with twice as long a decline after the pin."""
+    extra = np.linspace(0, path.times[-1], 31)[1:]
+    late = _decline(field, path.states[-1], extra, 3 / extra[-1])
+    return Path(
+        np.concatenate([path.times, path.times[-1] + extra]),
+        np.concatenate([path.states, late]),
+        np.concatenate([path.momenta, np.zeros_like(late)]),
+        path.final_momentum,
+    )

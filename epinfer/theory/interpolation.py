@@ -1,0 +1,161 @@
+"""An extinction time for every posterior draw, from a few of them.
+
+The logistic diffusion of `window` gives each draw a cheap time that has the right shape through
+the threshold. What it misses is computed at a design of draws and interpolated. The error is
+checked at random draws that the interpolant has not yet seen.
+"""
+
+import contextlib
+import math
+from typing import Any
+
+import numpy as np
+from scipy.interpolate import RBFInterpolator
+
+from epinfer._errors import NumericalError, warn
+from epinfer.simulation.streams import branch, generator_for
+from epinfer.theory import exact, lifetime
+from epinfer.theory.birth_death import TooLargeError, is_birth_death
+from epinfer.theory.equilibria import require_stable
+from epinfer.theory.large_deviation import barrier_of
+from epinfer.theory.lifetime import Lifetime
+from epinfer.theory.particles import Plan
+from epinfer.theory.regime import Regime
+
+_PLAN = Plan(events=3e7, deaths=300, islands=1)
+_CHECKS, _ROUNDS = 3, 4
+# The error aimed at: this much in log10, or this share of the spread between draws.
+_ABSOLUTE, _RELATIVE = 0.02, 0.05
+
+
+def log10_extinction_times(
+    regimes: Regime, seed: np.random.SeedSequence, cores: int | None
+) -> tuple[np.ndarray, dict[str, Any]]:
+    """Each draw's value, and attributes that say how it was found."""
+    if len(regimes.field) == 1:
+        return _single(regimes, seed, cores)
+    require_stable(regimes.rest)
+    base, points = regimes.window.log_time, _coordinates(regimes)
+    # What is missed is a factor on the action where that is large, and else a factor on the time.
+    weight = 1 + np.maximum(regimes.window.z, 0) ** 2 / 2
+    solver = _Solver(regimes, seed, cores)
+
+    def interpolate() -> np.ndarray:
+        rows = list(solver.found)
+        if not rows:
+            raise solver.failures[0]
+        missed = (np.array([f.log_time for f in solver.found.values()]) - base[rows]) / weight[rows]
+        noise = np.array([f.log_error or 0.0 for f in solver.found.values()]) / weight[rows]
+        return base + weight * _smooth(points[rows], missed, noise, points)
+
+    distinct = np.unique(points.round(9), axis=0, return_index=True)[1] if points.size else [0]
+    first = 2 * points.shape[1] + 3
+    if len(distinct) <= first + _CHECKS:
+        solver.solve(distinct)
+        times, error = interpolate(), 0.0
+    else:
+        order, generator = _farthest_first(points, _ROUNDS * first), generator_for(seed, 0)
+        for batch in np.array_split(order, _ROUNDS):
+            solver.solve(batch)
+            times = interpolate()
+            unseen = np.setdiff1d(distinct, list(solver.found))
+            checks = solver.solve(generator.permutation(unseen)[:_CHECKS])
+            errors = [times[row] - solver.found[row].log_time for row in checks]
+            error = math.sqrt(np.mean(np.square(errors))) if errors else 0.0
+            noise = max((solver.found[row].log_error or 0.0 for row in checks), default=0.0)
+            if error <= max(_ABSOLUTE * math.log(10), _RELATIVE * times.std(), 2 * noise):
+                break
+        times = interpolate()
+    solver.report(error, times.std())
+    methods = sorted({found.method for found in solver.found.values()})
+    return times / math.log(10), {
+        "method": ", ".join(methods),
+        "design_points": len(solver.found),
+        "interpolation_error": error / math.log(10),
+    }
+
+
+def _single(
+    regime: Regime, seed: np.random.SeedSequence, cores: int | None
+) -> tuple[np.ndarray, dict[str, Any]]:
+    """One draw can afford more care than each of many."""
+    found = lifetime.by_best(regime, exact.QUICK, Plan(events=1e8, deaths=2000), seed, cores)
+    lifetime.warn_of_limits(regime.field, found.reliable)
+    attributes: dict[str, Any] = {"method": found.method}
+    if found.log_error is not None:
+        attributes["monte_carlo_error"] = found.log_error / math.log(10)
+    return np.array([found.log_time / math.log(10)]), attributes
+
+
+class _Solver:
+    """Finds the time at single draws, by the cheapest method that is sound."""
+
+    def __init__(self, regimes: Regime, seed: np.random.SeedSequence, cores: int | None) -> None:
+        self.regimes, self.seed, self.cores = regimes, seed, cores
+        self.found: dict[int, Lifetime] = {}
+        self.failures: list[NumericalError] = []
+        # Listing the equilibria is slow, so it is done at every draw only if it matters at one.
+        self.barrier: float | None = None
+        with contextlib.suppress(NumericalError):
+            if not barrier_of(regimes.at(int(regimes.window.z.argmax()))):
+                self.barrier = 0.0
+
+    def solve(self, rows: Any) -> list[int]:
+        """The rows at which a time was found."""
+        for row in map(int, rows):
+            try:
+                if row not in self.found:
+                    self.found[row] = self._one(self.regimes.at(row), branch(self.seed, 1, row))
+            except NumericalError as error:
+                self.failures.append(error)
+                if len(self.failures) > 2 + len(self.found) / 4:
+                    raise
+        return [int(row) for row in rows if row in self.found]
+
+    def _one(self, regime: Regime, seed: np.random.SeedSequence) -> Lifetime:
+        if is_birth_death(regime.field):
+            with contextlib.suppress(TooLargeError):
+                return lifetime.by_exact(regime, exact.THRIFTY)
+        rough = lifetime.attempt_large_deviation(regime, self.barrier)
+        if isinstance(rough, Lifetime) and rough.reliable:
+            return rough
+        return lifetime.by_best(regime, exact.THRIFTY, _PLAN, seed, self.cores, rough)
+
+    def report(self, error: float, spread: float) -> None:
+        reliable = all(found.reliable for found in self.found.values())
+        lifetime.warn_of_limits(self.regimes.field, reliable)
+        if self.failures:
+            warn(f"The extinction time is extrapolated at some draws. {self.failures[0]}")
+        if error > max(math.log(2), 0.2 * spread):
+            warn(f"log10_extinction_time is interpolated to only {error / math.log(10):.2g}.")
+
+
+def _coordinates(regimes: Regime) -> np.ndarray:
+    """The directions in which the draws differ by more than a change of clock, at unit variance."""
+    field, spread = regimes.field, np.median(regimes.window.spread, axis=0)
+    typical = np.median(regimes.rest.state, axis=0) + np.minimum(spread, 1.0)
+    shares = np.random.default_rng(0).uniform(0.2, 0.7, (1, 3, len(typical)))
+    logs = np.log(np.abs(field.rates(typical * shares)) + 1e-300).reshape(len(field), -1)
+    logs -= logs.mean(axis=1, keepdims=True)
+    left, sizes, _ = np.linalg.svd(logs - logs.mean(axis=0), full_matrices=False)
+    root = np.sqrt(len(field))
+    return left[:, sizes > max(1e-3 * sizes[0], 1e-9 * root)] * root
+
+
+def _farthest_first(points: np.ndarray, count: int) -> list[int]:
+    """The most central point, then always the one that is farthest from those taken."""
+    order = [int((points**2).sum(axis=1).argmin())]
+    distances = np.full(len(points), np.inf)
+    while len(order) < min(count, len(points)):
+        distances = np.minimum(distances, ((points - points[order[-1]]) ** 2).sum(axis=1))
+        order.append(int(distances.argmax()))
+    return order
+
+
+def _smooth(known: np.ndarray, values: np.ndarray, noise: np.ndarray, at: np.ndarray) -> np.ndarray:
+    count, width = known.shape
+    if count <= width + 1 or not width:
+        return values[((at[:, None] - known) ** 2).sum(axis=2).argmin(axis=1)]
+    degree = 2 if count > (width + 1) * (width + 2) / 2 + 2 and not noise.any() else 1
+    smoothing = 1e-9 + (noise / max(values.std(), 1e-12)) ** 2 * 30
+    return RBFInterpolator(known, values, smoothing=smoothing, kernel="cubic", degree=degree)(at)

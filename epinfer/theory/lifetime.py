@@ -1,0 +1,132 @@
+"""The mean time to extinction from the quasi-stationary state, by each method."""
+
+import contextlib
+from typing import NamedTuple
+
+import numpy as np
+
+from epinfer._errors import ArgumentError, ModelError, NumericalError, warn
+from epinfer.theory import exact
+from epinfer.theory.birth_death import TooLargeError
+from epinfer.theory.field import Field
+from epinfer.theory.large_deviation import Deviation, barrier_of, is_hopeless, large_deviation
+from epinfer.theory.particles import Plan, events_needed, run_particles
+from epinfer.theory.regime import Regime
+from epinfer.theory.structure import obstacle_to_extinction
+
+
+class Lifetime(NamedTuple):
+    """Logarithms are natural. `action` is for the whole population."""
+
+    method: str
+    log_time: float
+    log_error: float | None = None
+    action: float | None = None
+    deviation: Deviation | None = None
+
+    @property
+    def reliable(self) -> bool:
+        return self.deviation is None or self.deviation.reliable
+
+
+def require_mortal(field: Field) -> None:
+    if obstacle := obstacle_to_extinction(field.equations):
+        raise ModelError(f"'{field.equations.system.model.name}' cannot die out: {obstacle}.")
+
+
+def warn_of_limits(field: Field, reliable: bool) -> None:
+    if not reliable:
+        warn(
+            "The large-deviation estimate is outside its range: extinction is not rare here, and "
+            "the time may be wrong by more than a factor of 2."
+        )
+    if field.equations.holds_total:
+        warn(
+            "Births balance deaths only on average in this model. The extinction time is for a "
+            "total population that stays near its initial size."
+        )
+
+
+def by_exact(regime: Regime, effort: exact.Effort) -> Lifetime:
+    return Lifetime("exact", exact.exact_log_time(regime, effort))
+
+
+def by_large_deviation(regime: Regime, barrier: float | None = None) -> Lifetime:
+    found = large_deviation(regime, barrier_of(regime) if barrier is None else barrier)
+    return Lifetime("large-deviation", found.log_time, None, found.action, found)
+
+
+def by_gaussian(regime: Regime, method: str, depth: float | None) -> Lifetime:
+    """exp(a^2 / (2 variance)) return times for the infected to fall by a (Pardoux 2019, 4.7)."""
+    vital, covariance = regime.field.vital, regime.covariance()
+    if not regime.persists:
+        raise ArgumentError(
+            f"The method '{method}' needs an equilibrium short of extinction, and at these "
+            "parameters there is none. Use the method 'auto'."
+        )
+    level, size = regime.state @ vital, regime.field.size[0]
+    drop = level if depth is None else depth * size
+    if not 0 < drop <= level * (1 + 1e-9):
+        raise ArgumentError(
+            f"depth must be above 0 and at most the equilibrium's {level / size:.6g}, not {depth}."
+        )
+    if drop > level / 4:
+        warn(
+            f"The method '{method}' takes fluctuations as Gaussian, which holds only near the "
+            "equilibrium. This far from it the time can be wrong by orders of magnitude."
+        )
+    action = drop**2 / (2 * vital @ covariance @ vital)
+    return Lifetime(method, action - np.log(-regime.rest.growth[0]), None, action)
+
+
+def by_simulation(
+    regime: Regime, plan: Plan, expected: float, seed: np.random.SeedSequence, cores: int | None
+) -> Lifetime:
+    """`expected` is a guess at the logarithm of the answer, which spares a hopeless run."""
+    if events_needed(regime, plan, expected, 5) <= plan.events:
+        census = run_particles(regime, plan, seed, cores)
+        if census.deaths >= 10:
+            return Lifetime("simulation", census.log_time, census.log_error)
+    raise TooLargeError(f"Extinction is too rare to simulate in {plan.events:.3g} events.")
+
+
+def by_best(
+    regime: Regime,
+    effort: exact.Effort,
+    plan: Plan,
+    seed: np.random.SeedSequence,
+    cores: int | None,
+    rough: Lifetime | NumericalError | None = None,
+) -> Lifetime:
+    """Exact if that is affordable, else simulation if that is, else large deviations."""
+    with contextlib.suppress(TooLargeError):
+        return by_exact(regime, effort)
+    rough = attempt_large_deviation(regime) if rough is None else rough
+    expected = expected_log_time(regime, rough)
+    # A sound approximation is worth about as much as a hundred simulated extinctions.
+    wanted = 100 if isinstance(rough, Lifetime) and rough.reliable else 10
+    if events_needed(regime, plan, expected, wanted) <= plan.events:
+        with contextlib.suppress(TooLargeError):
+            return by_simulation(regime, plan, expected, seed, cores)
+    if is_hopeless(regime):
+        return by_large_deviation(regime)
+    if isinstance(rough, NumericalError):
+        raise NumericalError(f"The model is too large to solve exactly or to simulate. {rough}")
+    return rough
+
+
+def attempt_large_deviation(
+    regime: Regime, barrier: float | None = None
+) -> Lifetime | NumericalError:
+    if is_hopeless(regime):
+        return NumericalError("Extinction is too quick for the large-deviation method.")
+    try:
+        return by_large_deviation(regime, barrier)
+    except NumericalError as error:
+        return error
+
+
+def expected_log_time(regime: Regime, rough: Lifetime | NumericalError) -> float:
+    if isinstance(rough, Lifetime):
+        return rough.log_time
+    return float(np.nan_to_num(regime.window.log_time[0])) if regime.persists else 0.0

@@ -1,0 +1,222 @@
+"""`quasi_stationary`: the state of a model that has not yet died out, and draws from it."""
+
+import contextlib
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from epinfer._errors import ArgumentError, NumericalError, suggest, warn
+from epinfer.language.arguments import as_choice
+from epinfer.language.library import ModelLike
+from epinfer.language.scenario import Scenario
+from epinfer.simulation.streams import Seed, branch, generator_for, seed_sequence
+from epinfer.theory import exact
+from epinfer.theory.birth_death import TooLargeError
+from epinfer.theory.gaussian import gaussian_states, with_downstream
+from epinfer.theory.particles import Plan, events_needed, run_particles
+from epinfer.theory.regime import Regime, regime_of, scenario_at, warn_if_several
+
+METHODS = ("auto", "exact", "gaussian", "fleming-viot")
+# The Gaussian does not feel the boundary if every count is this many sd above zero.
+_CLEAR, _FAR = 3.0, 8.0
+_ESTIMATE = Plan(events=5e8, samples=20_000)
+_MOST_EVENTS = 2e9
+
+
+@dataclass(frozen=True, eq=False)
+class QuasiStationary:
+    """A quasi-stationary distribution, in counts.
+
+    Attributes
+    ----------
+    method : str
+        "exact", "gaussian" or "fleming-viot".
+    mean, covariance : xarray.DataArray
+        Along "compartment", and along "compartment" and "other".
+    probability : xarray.DataArray or None
+        Along "state", with each compartment's count as a coordinate. The Gaussian has none.
+    gaussian : QuasiStationary or None
+        The Gaussian approximation to another method's result, where the model has one.
+    """
+
+    method: str
+    mean: xr.DataArray
+    covariance: xr.DataArray
+    probability: xr.DataArray | None = None
+    gaussian: "QuasiStationary | None" = None
+
+    @property
+    def sd(self) -> xr.DataArray:
+        return self.mean.copy(data=np.sqrt(np.abs(np.diag(self.covariance))))
+
+    def marginal(self, compartment: str) -> xr.DataArray:
+        """The probability of each count of one compartment, along that compartment's name."""
+        names = list(self.mean["compartment"].values)
+        if compartment not in names:
+            raise ArgumentError(f"There is no '{compartment}' here. {suggest(compartment, names)}")
+        if self.probability is not None:
+            counts, index = np.unique(self.probability[compartment], return_inverse=True)
+            chances = np.bincount(index, self.probability.values)
+        else:
+            mean, sd = (float(a.sel(compartment=compartment)) for a in (self.mean, self.sd))
+            counts = np.arange(max(np.floor(mean - 7 * sd), 0), mean + 7 * sd + 1).astype(int)
+            sd = max(sd, 1 / np.sqrt(2 * np.pi))
+            chances = np.exp(-(((counts - mean) / sd) ** 2) / 2) / (sd * np.sqrt(2 * np.pi))
+        return xr.DataArray(chances, {compartment: counts}, name="probability")
+
+
+def quasi_stationary(
+    model: ModelLike,
+    params: Mapping[str, float],
+    *,
+    population: float | None = None,
+    method: str = "auto",
+    seed: Seed = None,
+    cores: int | None = None,
+) -> QuasiStationary:
+    """The long-run distribution of the state, given that the model has not died out.
+
+    For a model that cannot die out, this is the stationary distribution.
+
+    Parameters
+    ----------
+    model, params, population
+        As in `simulate`.
+    method
+        "exact", "gaussian" or "fleming-viot" (particles). "auto" is exact where that is
+        affordable, else Gaussian where no count comes near zero, and else takes particles.
+    seed, cores
+        For the particles. The seed fixes the result, whatever `cores` is.
+
+    Returns
+    -------
+    QuasiStationary
+        With `method`, `mean`, `sd`, `covariance`, `probability`, `gaussian` and `marginal(name)`,
+        for the infected and the compartments that they depend on.
+
+    Examples
+    --------
+    >>> import epinfer as ep
+    >>> law = ep.quasi_stationary("sis", {"R0": 2, "gamma": 1}, population=100)
+    >>> law.method, round(law.mean.sel(compartment="I").item(), 2)
+    ('exact', 48.93)
+    """
+    method, seeds = as_choice(method, "method", METHODS), seed_sequence(seed)
+    regime = regime_of(*scenario_at(model, params, population))
+    if method in ("auto", "exact"):
+        try:
+            law = exact.exact_law(regime, exact.FULL if method == "exact" else exact.MODEST)
+            return _summary(regime, "exact", law.states, law.probabilities)
+        except TooLargeError as error:
+            if method == "exact":
+                raise NumericalError(f"{error} Use the method 'auto'.") from None
+    warn_if_several(regime.rest, regime.field)
+    if method == "gaussian" or (method == "auto" and _gaussian_is_best(regime, _ESTIMATE)):
+        result = _gaussian(regime)
+        _warn_if_near_zero(regime)
+        return result
+    _require_affordable(regime, _ESTIMATE)
+    states = regime.field.reduce(run_particles(regime, _ESTIMATE, seeds, cores).states)
+    distinct, counts = np.unique(states.astype(int), axis=0, return_counts=True)
+    return _summary(regime, "fleming-viot", distinct, counts / counts.sum())
+
+
+def stationary_states(
+    scenario: Scenario,
+    values: Mapping[str, Any],
+    count: int,
+    seed: np.random.SeedSequence,
+    *,
+    whole: bool,
+) -> np.ndarray:
+    """Draws, shape (count, compartments). Each of `values` is one number, or one for each draw."""
+    if whole and scenario.system.closed and "N" in values:
+        values = {**values, "N": np.floor(np.add(values["N"], 0.5))}
+    regimes = regime_of(scenario, values)
+    warn_if_several(regimes.rest, regimes.field)
+    rows = len(regimes.field)
+    each = count if rows == 1 else 1
+    return np.concatenate([_draw(regimes.at(i), each, branch(seed, i), whole) for i in range(rows)])
+
+
+def _draw(regime: Regime, count: int, seed: np.random.SeedSequence, whole: bool) -> np.ndarray:
+    generator = generator_for(seed, 0)
+    plan = _ESTIMATE._replace(samples=4 * count) if count > 8 else Plan(1e7, islands=1, most=64)
+    if _clearance(regime) < _FAR or len(regime.state) == 1:
+        effort = exact.MODEST if count > 8 else exact.Effort((20_000, 0, 0, 0), 1e-3)
+        with contextlib.suppress(TooLargeError):
+            law = exact.exact_law(regime, effort)
+            states = generator.choice(law.states, count, p=law.probabilities)
+            return with_downstream(regime, states * 1.0, generator, whole=whole)
+    if _gaussian_is_best(regime, plan):
+        _warn_if_near_zero(regime)
+        states = gaussian_states(regime, count, generator, whole=whole)
+    else:
+        _require_affordable(regime, plan)
+        found = regime.field.reduce(run_particles(regime, plan, branch(seed, 1), None).states)
+        states = generator.choice(found, count, replace=count > len(found))
+    return with_downstream(regime, states, generator, whole=whole)
+
+
+def _clearance(regime: Regime) -> float:
+    """The least number of sd by which a count that varies is above zero."""
+    if not regime.persists:
+        return 0.0
+    lift = regime.field.equations.lift
+    sd = np.sqrt(np.abs(np.diag(lift @ regime.covariance() @ lift.T)))
+    return float(
+        (regime.field.counts(regime.rest.state)[0][sd > 0] / sd[sd > 0]).min(initial=np.inf)
+    )
+
+
+def _gaussian_is_best(regime: Regime, plan: Plan) -> bool:
+    clearance, events = _clearance(regime), events_needed(regime, plan, 0.0, 0)
+    bar = plan.events if clearance >= _CLEAR else _MOST_EVENTS
+    return clearance >= _FAR or (regime.persists and events > bar)
+
+
+def _require_affordable(regime: Regime, plan: Plan) -> None:
+    if (events := events_needed(regime, plan, 0.0, 0)) > _MOST_EVENTS:
+        raise NumericalError(
+            f"Particles would take about {events:.0e} events to reach the quasi-stationary state. "
+            "Use a smaller population, or the method 'gaussian'."
+        )
+
+
+def _warn_if_near_zero(regime: Regime) -> None:
+    if _clearance(regime) < _CLEAR:
+        warn(
+            f"The Gaussian approximation is poor here: a count is within {_CLEAR:g} sd of zero, "
+            "so the true distribution is skewed."
+        )
+
+
+def _gaussian(regime: Regime) -> QuasiStationary:
+    return QuasiStationary("gaussian", *_moments(regime, regime.state, regime.covariance()))
+
+
+def _summary(
+    regime: Regime, method: str, states: np.ndarray, chances: np.ndarray
+) -> QuasiStationary:
+    mean = chances @ states
+    covariance = (states - mean).T @ ((states - mean) * chances[:, None])
+    counts = regime.field.counts(states)
+    counts = counts.astype(int) if (counts % 1 == 0).all() else counts
+    names = regime.field.equations.compartments
+    coordinates = {name: ("state", column) for name, column in zip(names, counts.T, strict=True)}
+    probability = xr.DataArray(chances, coordinates, "state", name="probability")
+    gaussian = _gaussian(regime) if regime.persists else None
+    return QuasiStationary(method, *_moments(regime, mean, covariance), probability, gaussian)
+
+
+def _moments(
+    regime: Regime, mean: np.ndarray, covariance: np.ndarray
+) -> tuple[xr.DataArray, xr.DataArray]:
+    lift, names = regime.field.equations.lift, list(regime.field.equations.compartments)
+    return (
+        xr.DataArray(regime.field.counts(mean[None])[0], {"compartment": names}),
+        xr.DataArray(lift @ covariance @ lift.T, {"compartment": names, "other": names}),
+    )
