@@ -5,11 +5,13 @@ from typing import Any
 
 import numpy as np
 
-from epinfer._errors import warn
+from epinfer._errors import ArgumentError, warn
 from epinfer.language.arguments import as_mapping
 from epinfer.language.library import ModelLike, load_model
 from epinfer.likelihood.choose import make_likelihood
+from epinfer.likelihood.particle import ParticleLikelihood
 from epinfer.likelihood.problem import Problem
+from epinfer.simulation.streams import Seed, seed_sequence
 
 
 def log_likelihood(
@@ -22,11 +24,16 @@ def log_likelihood(
     initial: Mapping[str, float | str] | str | None = None,
     start: Any = None,
     method: str = "lna",
+    particles: int | None = None,
+    seed: Seed = None,
 ) -> float:
     """The log-likelihood of `data`, with all constants, at the values in `params`.
 
     The other arguments are those of `fit`. Values so extreme that the model cannot be followed
     give minus infinity.
+
+    With `method="particle"` the result is an estimate, from 10,000 particles unless `particles`
+    says otherwise, and `seed` fixes it.
 
     Examples
     --------
@@ -49,6 +56,10 @@ def log_likelihood(
         fixed=as_mapping(params, "params"),
     )
     likelihood, nothing_free = make_likelihood(problem), np.empty(0)
+    if isinstance(likelihood, ParticleLikelihood):
+        return likelihood.value(particles, seed_sequence(seed))
+    if particles is not None:
+        raise ArgumentError(f"particles is an option of the method 'particle', not of '{method}'.")
     value = float(likelihood.terms(nothing_free).sum())
     if value == -np.inf and (reason := likelihood.why_impossible(nothing_free)):
         warn(f"The log-likelihood is minus infinity. {reason}")

@@ -1,0 +1,40 @@
+"""What the likelihoods that follow whole counts share: `particle` and `exact`."""
+
+import functools
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from epinfer.compiler.functions import Symbols
+from epinfer.language.algebra import symbol
+from epinfer.likelihood.densities import arguments_of
+from epinfer.likelihood.series import SeriesLikelihood
+
+
+class WholeStateLikelihood(SeriesLikelihood):
+    @functools.cached_property
+    def parameters(self) -> Symbols:
+        """What the rates and the observations read, besides the state and the time."""
+        system = self.scenario.system
+        return tuple(map(symbol, system.parameters_in(*system.rates, *arguments_of(self.scenario))))
+
+    @functools.cached_property
+    def first_cells(self) -> np.ndarray:
+        """Segment k ends with the cells from `first_cells[k]` up to `first_cells[k + 1]`."""
+        segments = self.timeline.row_segments[self.rows]
+        return np.searchsorted(segments, np.arange(len(self.timeline.edges))).astype(np.int64)
+
+    def table(self, segments: Mapping[str, np.ndarray]) -> np.ndarray:
+        """The `parameters` in each segment, from the result of `by_segment`."""
+        table = np.empty((len(self.timeline.resets), len(self.parameters)))
+        for index, parameter in enumerate(self.parameters):
+            table[:, index] = segments[parameter.name]
+        return table
+
+    def at_start(self, values: Mapping[str, Any]) -> dict[str, float]:
+        return {name: array[0] for name, array in self.by_segment(values).items()}
+
+    def describe(self, cell: int) -> str:
+        column = self.series.columns[self.columns[cell]]
+        return f"the {self.y[cell]:.12g} in '{column}', {self.series.where(self.rows[cell])}"
