@@ -191,8 +191,9 @@ def _by_births(series: Series, born: Series, level: float) -> Found:
     for source in (series, born):
         if (bad := np.flatnonzero((source.values < 0) | (source.values % 1 > 0))).size:
             raise DataError(
-                f"Column '{source.columns[0]}', {source.where(bad[0])}: {source.values[bad[0], 0]:g}"
-                " is not a count. This method needs numbers of individuals, not densities."
+                f"Column '{source.columns[0]}', {source.where(bad[0])}: "
+                f"{source.values[bad[0], 0]:g} is not a count. This method needs numbers of "
+                "individuals, not densities."
             )
     # The first row's births belong to an interval of unknown length.
     counted, seen = ~np.isnan(births[1:]), ~np.isnan(counts)

@@ -1,6 +1,5 @@
 """The series that a resilience is estimated from, and the reasons why it may not suit."""
 
-import math
 import os
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
@@ -61,7 +60,7 @@ def _array_frame(data: Any, times: Any) -> pd.DataFrame:
         return frame.assign(time=np.arange(len(frame)) if times is None else pd.Index(times))
     except (TypeError, ValueError) as error:
         raise DataError(
-            f"An array needs the shape (rows,) or (rows, columns), and a time for each row: {error}."
+            f"An array needs one or two dimensions, and a time for each row: {error}."
         ) from None
 
 
@@ -75,8 +74,14 @@ def _number_columns(data: Any) -> list[str]:
     frame = pd.DataFrame({name: pd.Series(column) for name, column in data.items()})
     table = frame_table(frame, "The data")
     clock = {fold(table.names[index]) for index in find_time(table)} | {"time"}
-    numbers = [str(name) for name in frame if frame[name].dtype.kind in "iuf"]
-    return [name for name in numbers if fold(name) not in clock]
+    return [str(name) for name in frame if fold(name) not in clock and _holds_numbers(frame[name])]
+
+
+def _holds_numbers(column: pd.Series) -> bool:
+    """A stray word among numbers must be reported, and not make the column drop out."""
+    if column.dtype.kind == "O":
+        return bool(2 * pd.to_numeric(column, errors="coerce").count() > column.count())
+    return column.dtype.kind in "iuf"
 
 
 def _check(series: Series) -> None:
@@ -144,8 +149,8 @@ def _about_trends(series: Series) -> list[str]:
     if not drifting:
         return []
     return [
-        f"There is a trend in {listing(drifting)}. The estimators assume fluctuations about a fixed "
-        "level, and read a trend as a slow return. Remove it, or keep a stretch without one."
+        f"There is a trend in {listing(drifting)}. The estimators assume fluctuations about a "
+        "fixed level, and read a trend as a slow return. Remove it, or keep a stretch without one."
     ]
 
 
@@ -177,9 +182,9 @@ def _about_memory(series: Series, method: str) -> list[str]:
         ]
     if (scores > CLEAR).any() and method != "bayes":
         return [
-            f"The series seems to have observation noise, or a slow part that its columns do not "
-            f"show. Either biases the method '{method}'. Use {option('method', 'bayes')},"
-            " which allows for noise."
+            "The series seems to have observation noise, or a slow part that its columns do not "
+            f"show. Either biases the method '{method}'. Use {option('method', 'bayes')}, "
+            "which allows for noise."
         ]
     return []
 

@@ -8,6 +8,7 @@ import pytest
 import scipy.linalg
 import scipy.signal
 import scipy.stats
+import xarray as xr
 
 import epinfer as ep
 from epinfer.data.series import Series
@@ -65,7 +66,9 @@ def test_intervals_cover_at_uneven_times(method):
         # With 500 births per time and a variance of 1,000 the resilience is 0.5.
         path = relaxing(800, 0.125, seed)[(4 * times).astype(int)] * np.sqrt(1000) + 500
         births = generator.poisson(500 * np.diff(times, prepend=0))
-        data = pd.DataFrame({"time": times, "n": path.round(), "births": births})
+        data = xr.Dataset(
+            {"n": ("time", path.round()), "births": ("time", births)}, {"time": times}
+        )
         low, high = quietly(data, method=method, births="births", level=0.8).interval
         covered += low < 0.5 < high
     assert covered / count == pytest.approx(0.8, abs=3 * np.sqrt(0.8 * 0.2 / count))
@@ -151,7 +154,6 @@ def test_every_form_of_data_gives_the_same_estimate(tmp_path):
     [
         (relaxing(20), {}, "too short"),
         (relaxing(200, 0.01), {}, "too short"),
-        (relaxing(300) + np.linspace(0, 2, 300), {}, "trend"),
         (np.exp(np.arange(50) / 10), {}, "trend"),
         (spiralling(1000)[:, 1], {}, "oscillates"),
         (relaxing(300) * (-1) ** np.arange(300), {"lag": 1}, "negative"),
@@ -177,6 +179,7 @@ def test_a_series_that_does_not_suit_is_warned_of(data, options, words):
         (relaxing(50), {"times": [1, 2]}, "a time for each row"),
         ({"n": relaxing(50)}, {"times": range(50)}, "plain array"),
         ({"n": relaxing(50)}, {"columns": "m"}, "'m'"),
+        ({"n": relaxing(50), "m": [*range(49), "few"]}, {}, "'few' is not a finite number"),
         (3.0, {}, "not a float"),
         (relaxing(50), {"method": "lags"}, "Did you mean 'lag'"),
         (relaxing(50), {"level": 90}, "between 0 and 1"),
@@ -192,6 +195,13 @@ def test_a_series_that_does_not_suit_is_warned_of(data, options, words):
 def test_bad_input_is_explained(data, options, words):
     with pytest.raises(ep.EpinferError, match=words):
         estimate_resilience(data, **options)
+
+
+@pytest.mark.parametrize(("rise", "least", "most"), [(0, 0, 3), (2, 33, 40)])
+def test_a_trend_is_mostly_found_and_seldom_imagined(rise, least, most):
+    paths = [relaxing(300, seed=seed) + np.linspace(0, rise, 300) for seed in range(40)]
+    found = ["trend" in " ".join(quietly(path, method="lag").warnings) for path in paths]
+    assert least <= sum(found) <= most
 
 
 def test_the_lag_estimator_does_not_import_pymc():
