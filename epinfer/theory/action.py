@@ -18,6 +18,7 @@ from epinfer.theory.field import Field
 
 # The path is followed until the infected are down to this share of their pinned number.
 END = 2e-3
+_SMALL = 0.03
 
 
 class Problem(NamedTuple):
@@ -27,6 +28,7 @@ class Problem(NamedTuple):
     equilibrium: np.ndarray
     precision: np.ndarray
     pinned: int
+    weakly_damped: bool
 
 
 @dataclass(frozen=True)
@@ -62,22 +64,23 @@ class _Expansion(NamedTuple):
 def minimise(problem: Problem, path: Path, tolerance: float) -> Path:
     """Newton's method with a line search, until it expects to gain less than that share."""
     path, caution = _with_action(problem, path), 0.0
-    history = [np.inf] * 8
-    for _ in range(400 if np.isfinite(path.action) else 0):
+    vital, history = problem.field.vital, [np.inf] * 8
+    for iteration in range(1000 if np.isfinite(path.action) else 0):
         expansion = _expand(problem, path)
         # This is the curvature that a logarithmic scale adds. It stops steps short of zero.
-        expansion.convex[0] += np.maximum(expansion.gradient / path.states.ravel(), 0.0)
+        small = path.states < _SMALL * problem.equilibrium
+        expansion.convex[0] += np.maximum(expansion.gradient * (small / path.states).ravel(), 0.0)
+        # The uninfected have little noise, so a new path first brings them into line by themselves.
+        preparing = problem.weakly_damped and iteration < 2 and not vital.all()
+        expansion.convex[0] *= np.tile(np.where(vital & preparing, 1e6, 1.0), len(small))
         factor, caution = _factorise(expansion, caution)
         step = -cho_solve_banded((factor, True), expansion.gradient, check_finite=False)
         gain = -step @ expansion.gradient
-        # Multiplying keeps the counts positive, and follows their exponential decline.
-        shares = step.reshape(path.states.shape) / path.states
-        left = path.states @ problem.field.vital
+        shares, left = step.reshape(small.shape) / path.states, path.states @ vital
         matters = left > END * left[path.pin]
         settled = gain < tolerance * path.action and np.abs(shares[matters]).max() < 0.1
         for length in 0.5 ** np.arange(20):
-            growth = np.exp(np.clip(length * shares, -1.0, 1.0))
-            trial = _with_action(problem, replace(path, states=path.states * growth))
+            trial = _moved(problem, path, length * shares, small)
             if trial.action <= path.action * (1 + 1e-10):
                 break
         else:
@@ -85,10 +88,18 @@ def minimise(problem: Problem, path: Path, tolerance: float) -> Path:
         path = trial
         history.append(path.action)
         # With weak damping the minimum lies in a long valley with an almost level floor.
-        if settled or history[-9] - path.action < max(tolerance, 2e-4) * path.action:
+        stalled = history[-9] - path.action < max(tolerance, 5e-5) * path.action
+        if (settled and not preparing) or stalled:
             return path
         caution = caution / 4 if length == 1 else min(max(2 * caution, 1e-3), 1.0)
     raise NumericalError("The search for the likeliest path to extinction did not converge.")
+
+
+def _moved(problem: Problem, path: Path, shares: np.ndarray, small: np.ndarray) -> Path:
+    """Large counts move in a line, which keeps their balance. Small ones move by a factor."""
+    shares = np.clip(shares, -1.0, 1.0)
+    growth = np.where(small, np.exp(shares), 1 + np.maximum(shares, -0.9))
+    return _with_action(problem, replace(path, states=path.states * growth))
 
 
 def log_prefactor(problem: Problem, path: Path) -> float:
@@ -103,9 +114,9 @@ def log_prefactor(problem: Problem, path: Path) -> float:
     logs = np.log(path.states[around, problem.pinned])
     speed = np.abs(np.gradient(logs, path.times[around])[1]) * np.exp(logs[1])
     gaussian = expansion.log_measure - np.log(factor[0]).sum() + np.log(speed)
-    return float(
-        gaussian - np.log(max(_phase_variance(problem, path, factor) / (2 * np.pi), 1)) / 2
-    )
+    circles = _phase_variance(problem, path, factor) / (2 * np.pi)
+    # With weak damping all phases are as good, whatever curvature the grid gives them.
+    return float(gaussian - np.log(circles if problem.weakly_damped else max(circles, 1.0)) / 2)
 
 
 def _phase_variance(problem: Problem, path: Path, factor: np.ndarray) -> float:
@@ -188,6 +199,9 @@ def _expand(problem: Problem, path: Path) -> _Expansion:
         + (np.linalg.slogdet(problem.precision)[1] - np.log(2 * np.pi)) / 2
     )
     bands = _banded(convex, pinned), _banded(rest, pinned)
+    if problem.weakly_damped:
+        # A spring on the phase keeps the Hessian definite. The prefactor divides it out again.
+        bands[0][0].reshape(nodes, width)[path.pin] += np.diag(problem.precision) * ~field.vital
     bands[0][0, pinned] = 1.0
     return _Expansion(gradient.ravel(), *bands, log_measure)
 

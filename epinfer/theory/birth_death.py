@@ -13,8 +13,8 @@ from epinfer.theory.field import Field
 _cumulate = np.logaddexp.accumulate
 
 
-class TooLargeError(NumericalError):
-    """An exact solution needs more states than it is allowed."""
+class OutOfReachError(NumericalError):
+    """A method cannot be afforded or does not apply, though another may."""
 
 
 def is_birth_death(field: Field) -> bool:
@@ -42,7 +42,7 @@ def ladder(field: Field, least: float, limit: int) -> tuple[np.ndarray, np.ndarr
         if size < top - 2 or weights[-1] < weights.max() - 40:
             return births, deaths
         top *= 2
-    raise TooLargeError(f"The exact method needs more than its limit of {limit:,} states.")
+    raise OutOfReachError(f"The exact method needs more than its limit of {limit:,} states.")
 
 
 def quasi_stationary_logs(

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from epinfer.theory import birth_death, lattice
-from epinfer.theory.birth_death import TooLargeError
+from epinfer.theory.birth_death import OutOfReachError
 from epinfer.theory.field import Field
 from epinfer.theory.regime import Regime
 
@@ -35,6 +35,7 @@ class Law(NamedTuple):
 
 def exact_law(regime: Regime, effort: Effort) -> Law:
     field = regime.field
+    _refuse_noise(field)
     if birth_death.is_birth_death(field) and regime.mortal:
         rates = birth_death.ladder(field, regime.state[0], effort.limit(field))
         logs, log_time = birth_death.quasi_stationary_logs(*rates)
@@ -49,7 +50,7 @@ def exact_law(regime: Regime, effort: Effort) -> Law:
 def exact_log_time(regime: Regime, effort: Effort) -> float:
     log_time = exact_law(regime, effort).log_time
     if np.isinf(log_time):
-        raise TooLargeError("Extinction is too rare for the exact method's floating point.")
+        raise OutOfReachError("Extinction is too rare for the exact method's floating point.")
     return log_time
 
 
@@ -57,6 +58,7 @@ def exact_from_state(
     field: Field, regime: Regime | None, start: np.ndarray, horizons: np.ndarray, effort: Effort
 ) -> tuple[float, np.ndarray]:
     """The logarithm of the mean time from `start`, and the chance of extinction by each horizon."""
+    _refuse_noise(field)
     limit = effort.limit(field)
     if regime and birth_death.is_birth_death(field):
         rates = birth_death.ladder(field, max(regime.state[0], start[0]), limit)
@@ -76,6 +78,11 @@ def exact_from_state(
         return log_time, horizons
     eventual = exact_law(regime, effort).log_time if regime else np.inf
     return log_time, lattice.extinct_by(chain, horizons, eventual)
+
+
+def _refuse_noise(field: Field) -> None:
+    if field.equations.noisy:
+        raise OutOfReachError("The exact method does not cover noise on the rates.")
 
 
 def _first_box(regime: Regime, tolerance: float) -> lattice.Box:

@@ -14,7 +14,7 @@ from epinfer.language.library import ModelLike
 from epinfer.language.scenario import Scenario
 from epinfer.simulation.streams import Seed, branch, seed_sequence
 from epinfer.theory import exact, lifetime
-from epinfer.theory.birth_death import TooLargeError
+from epinfer.theory.birth_death import OutOfReachError
 from epinfer.theory.early import simulate_from
 from epinfer.theory.field import Field, field_of
 from epinfer.theory.lifetime import Lifetime
@@ -121,8 +121,8 @@ def extinction_time(
             chances = -np.expm1(-horizons * np.exp(-found.log_time))
         else:
             found, chances = job.from_state(scenario, values, rates)
-    except TooLargeError as error:
-        raise NumericalError(f"{error} Use the method 'auto' or 'large-deviation'.") from None
+    except OutOfReachError as error:
+        raise NumericalError(f"{error} The method 'auto' picks one that applies.") from None
     lifetime.warn_of_limits(rates, found.reliable)
     return ExtinctionTime(
         float(found.log_time / math.log(10)),
@@ -173,7 +173,7 @@ class _Job:
             try:
                 time, chances = exact.exact_from_state(rates, regime, start, self.horizons, effort)
                 return Lifetime("exact", time), chances
-            except TooLargeError:
+            except OutOfReachError:
                 if self.method == "exact":
                     raise
         if regime:

@@ -49,6 +49,8 @@ class Equations:
         self.names, self.variables = self.dynamics.names, self.dynamics.variables
         flows = [replace(f, rate=_without(f.rate, zeros)) for f in self.dynamics.flows]
         self.flows = tuple(flow for flow in flows if flow.rate != 0 and flow.jump)
+        self.noises = [_without(flow.noise, zeros) for flow in self.flows]
+        self.noisy = any(noise != 0 for noise in self.noises)
         self.depends_on_time = any(flow.rate.has(TIME) for flow in self.flows)
         jumps = [[flow.jump.get(name, 0) for name in self.names] for flow in self.flows]
         self.jumps = np.array(jumps, dtype=int).reshape(len(self.flows), len(self.names))
@@ -79,6 +81,7 @@ class Field:
 
     equations: Equations
     coefficients: np.ndarray  # (draws, coefficients)
+    noise: np.ndarray  # (draws, flows): the variance of white noise on each rate
     offset: np.ndarray  # (draws, compartments): the counts where every variable is 0
     initial: np.ndarray  # (draws, all of the model's compartments)
     size: np.ndarray  # (draws,): N, or 1 for a model without it
@@ -87,7 +90,7 @@ class Field:
         return len(self.initial)
 
     def take(self, rows: Any) -> "Field":
-        arrays = (self.coefficients, self.offset, self.initial, self.size)
+        arrays = (self.coefficients, self.noise, self.offset, self.initial, self.size)
         return Field(self.equations, *(array[rows] for array in arrays))
 
     @property
@@ -134,7 +137,9 @@ class Field:
         return self.jumps.T.astype(float) @ self.slopes(x)
 
     def diffusion(self, x: np.ndarray) -> np.ndarray:
-        return np.tensordot(self.rates(x), self.jumps[:, :, None] * self.jumps[:, None, :], 1)
+        rates = self.rates(x)
+        variances = rates + _aligned(self.noise, x) * rates**2
+        return np.tensordot(variances, self.jumps[:, :, None] * self.jumps[:, None, :], 1)
 
     def _evaluate(self, expressions: list[sympy.Expr], x: np.ndarray, order: int) -> np.ndarray:
         coefficients = _aligned(self.coefficients, x)
@@ -165,6 +170,7 @@ def field_of(scenario: Scenario, values: Mapping[str, Any], *, wide: bool = Fals
     return Field(
         equations,
         evaluate_all(equations.coefficients.values(), known),
+        evaluate_all(equations.noises, known),
         evaluate_all(equations.counts, known | dict.fromkeys(equations.names, 0.0)),
         initial,
         known.get("N", np.ones(draws)),

@@ -17,6 +17,8 @@ _PIN = 0.05
 # A step, as a share of the time in which the path changes.
 _STEP = 0.3
 _MAX_NODES = 20_000
+# Damping is weak if an oscillation turns by this many radians while it shrinks by a factor of e.
+WEAK_DAMPING = 13
 
 
 class Instanton(NamedTuple):
@@ -33,7 +35,8 @@ def find_instanton(field: Field, equilibrium: np.ndarray) -> Instanton:
     jacobian = field.jacobian(equilibrium[None])[0]
     modes = np.linalg.eigvals(jacobian)
     pinned = int((equilibrium * field.vital).argmax())
-    problem = Problem(field, equilibrium, np.linalg.inv(covariance), pinned)
+    weakly_damped = bool((modes.imag > -WEAK_DAMPING * modes.real).any())
+    problem = Problem(field, equilibrium, np.linalg.inv(covariance), pinned, weakly_damped)
 
     with np.errstate(all="ignore"):
         path = minimise(problem, _guess(problem, jacobian, covariance), 1e-3)
@@ -58,7 +61,8 @@ def _guess(problem: Problem, jacobian: np.ndarray, covariance: np.ndarray) -> Pa
     """The Gaussian approximation's path up to the pin, and then an exponential decline."""
     field, rest, modes = problem.field, problem.equilibrium, np.linalg.eigvals(jacobian)
     past = _past(modes)
-    before = _spaced(past, _density(past, modes) / 1.5)
+    fineness = 3 if problem.weakly_damped else 1
+    before = _spaced(past, _density(past, modes) * fineness / 1.5)
     pull = -(rest @ field.vital) / (field.vital @ covariance @ field.vital) * field.vital
     values, vectors = np.linalg.eig(jacobian.T)
     if np.linalg.cond(vectors) < 1e8:
@@ -77,7 +81,7 @@ def _guess(problem: Problem, jacobian: np.ndarray, covariance: np.ndarray) -> Pa
 
     speed = np.abs(modes[modes.real.argmax()])
     speed = max(speed, np.abs(modes.imag).max(), _noise_rate(problem, covariance))
-    after = np.linspace(0, 9 / speed, 31)[1:]
+    after = np.linspace(0, 9 / speed, 30 * fineness + 1)[1:]
     states = np.concatenate([early, _decline(field, early[-1], after, speed)])
     final = np.maximum(3 * pull, -1.0)
     return Path(np.concatenate([before, after]), states, np.zeros_like(states[1:]), final)

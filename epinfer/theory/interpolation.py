@@ -15,7 +15,7 @@ from scipy.interpolate import RBFInterpolator
 from epinfer._errors import NumericalError, warn
 from epinfer.simulation.streams import branch, generator_for
 from epinfer.theory import exact, lifetime
-from epinfer.theory.birth_death import TooLargeError, is_birth_death
+from epinfer.theory.birth_death import OutOfReachError, is_birth_death
 from epinfer.theory.equilibria import require_stable
 from epinfer.theory.large_deviation import barrier_of
 from epinfer.theory.lifetime import Lifetime
@@ -63,7 +63,9 @@ def log10_extinction_times(
             errors = [times[row] - solver.found[row].log_time for row in checks]
             error = math.sqrt(np.mean(np.square(errors))) if errors else 0.0
             noise = max((solver.found[row].log_error or 0.0 for row in checks), default=0.0)
-            if error <= max(_ABSOLUTE * math.log(10), _RELATIVE * times.std(), 2 * noise):
+            aim = max(_ABSOLUTE * math.log(10), _RELATIVE * times.std(), 2 * noise)
+            # In one dimension more points cost next to nothing.
+            if error <= (aim / 20 if is_birth_death(regimes.field) else aim):
                 break
         times = interpolate()
     solver.report(error, times.std())
@@ -114,7 +116,7 @@ class _Solver:
 
     def _one(self, regime: Regime, seed: np.random.SeedSequence) -> Lifetime:
         if is_birth_death(regime.field):
-            with contextlib.suppress(TooLargeError):
+            with contextlib.suppress(OutOfReachError):
                 return lifetime.by_exact(regime, exact.THRIFTY)
         rough = lifetime.attempt_large_deviation(regime, self.barrier)
         if isinstance(rough, Lifetime) and rough.reliable:

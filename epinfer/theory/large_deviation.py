@@ -14,7 +14,7 @@ from epinfer._errors import NumericalError
 from epinfer.theory.birth_death import births_and_deaths, is_birth_death
 from epinfer.theory.equilibria import all_equilibria, growth_rates, require_stable
 from epinfer.theory.field import Field
-from epinfer.theory.instanton import Instanton, find_instanton
+from epinfer.theory.instanton import WEAK_DAMPING, Instanton, find_instanton
 from epinfer.theory.regime import Regime
 from epinfer.theory.window import barrier_correction
 
@@ -46,6 +46,8 @@ def barrier_of(regime: Regime) -> float:
 
 def large_deviation(regime: Regime, barrier: float) -> Deviation:
     window, field = regime.window, regime.field
+    if field.equations.noisy:
+        raise NumericalError("The large-deviation method does not cover noise on the rates.")
     diffuses = _diffuses(regime)
     if not regime.persists or (diffuses and regime.z < 0.01):
         if not np.isfinite(window.log_time[0]):
@@ -56,9 +58,12 @@ def large_deviation(regime: Regime, barrier: float) -> Deviation:
     else:
         path = find_instanton(field, regime.state)
     correction = 0.0 if barrier else barrier_correction(path.action)
-    # Against exact solutions, the part that lengthens the time fades as the model spirals.
-    correction /= 1 + regime.turning**2 * (correction > 0)
+    # Against exact solutions, the part that lengthens the time fades as the model spirals,
+    # until damping is so weak that the amplitude is a diffusion of its own.
+    if correction > 0 and regime.turning < WEAK_DAMPING:
+        correction /= 1 + regime.turning**2
     reliable = path.action > 1.5 + regime.turning / 8 or (diffuses and not barrier)
+    reliable &= regime.turning < 60
     return Deviation(path.action - path.log_prefactor + correction, path.action, path, reliable)
 
 

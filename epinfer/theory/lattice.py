@@ -15,7 +15,7 @@ from scipy.sparse.csgraph import breadth_first_order
 from scipy.sparse.linalg import ArpackError, LinearOperator, eigs, splu
 
 from epinfer._errors import NumericalError
-from epinfer.theory.birth_death import TooLargeError
+from epinfer.theory.birth_death import OutOfReachError
 from epinfer.theory.field import Field
 from epinfer.theory.structure import obstacle_to_extinction
 
@@ -111,7 +111,7 @@ def mean_time_solution(chain: Chain, hub: np.ndarray) -> Solution:
     factors = _factorise(cut - chain.generator)
     time, doom, back = factors.solve(np.column_stack([np.ones(size), chain.killing, arrivals])).T
     if doom[index] < _SMALLEST:
-        raise TooLargeError("Extinction is too rare for the exact method's floating point.")
+        raise OutOfReachError("Extinction is too rare for the exact method's floating point.")
     first, again = (factors.solve(np.eye(1, size, k)[0], "T") for k in (0, index))
     from_hub = time[index] / doom[index]
     total = time[0] + back[0] * from_hub if index else from_hub
@@ -152,7 +152,7 @@ def _factorise(matrix: Any) -> Any:
 
 def chain_in_box(field: Field, box: Box, start: np.ndarray, limit: int) -> Chain:
     sides = box.high - box.low + 1
-    too_large = TooLargeError(f"The exact method needs more than its limit of {limit:,} states.")
+    too_large = OutOfReachError(f"The exact method needs more than its limit of {limit:,} states.")
     if np.prod(sides, dtype=float) > 2 * limit:
         raise too_large
     states = np.indices(sides).reshape(len(sides), -1).T + box.low

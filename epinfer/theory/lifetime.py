@@ -7,7 +7,7 @@ import numpy as np
 
 from epinfer._errors import ArgumentError, ModelError, NumericalError, warn
 from epinfer.theory import exact
-from epinfer.theory.birth_death import TooLargeError
+from epinfer.theory.birth_death import OutOfReachError
 from epinfer.theory.field import Field
 from epinfer.theory.large_deviation import Deviation, barrier_of, is_hopeless, large_deviation
 from epinfer.theory.particles import Plan, events_needed, run_particles
@@ -37,8 +37,8 @@ def require_mortal(field: Field) -> None:
 def warn_of_limits(field: Field, reliable: bool) -> None:
     if not reliable:
         warn(
-            "The large-deviation estimate is outside its range: extinction is not rare here, and "
-            "the time may be wrong by more than a factor of 2."
+            "The large-deviation estimate is outside its range, since extinction is not rare or "
+            "oscillations are barely damped. It may be wrong by more than a factor of 2."
         )
     if field.equations.holds_total:
         warn(
@@ -87,7 +87,7 @@ def by_simulation(
         census = run_particles(regime, plan, seed, cores)
         if census.deaths >= 10:
             return Lifetime("simulation", census.log_time, census.log_error)
-    raise TooLargeError(f"Extinction is too rare to simulate in {plan.events:.3g} events.")
+    raise OutOfReachError(f"Extinction is too rare to simulate in {plan.events:.3g} events.")
 
 
 def by_best(
@@ -99,14 +99,14 @@ def by_best(
     rough: Lifetime | NumericalError | None = None,
 ) -> Lifetime:
     """Exact if that is affordable, else simulation if that is, else large deviations."""
-    with contextlib.suppress(TooLargeError):
+    with contextlib.suppress(OutOfReachError):
         return by_exact(regime, effort)
     rough = attempt_large_deviation(regime) if rough is None else rough
     expected = expected_log_time(regime, rough)
     # A sound approximation is worth about as much as a hundred simulated extinctions.
     wanted = 100 if isinstance(rough, Lifetime) and rough.reliable else 10
     if events_needed(regime, plan, expected, wanted) <= plan.events:
-        with contextlib.suppress(TooLargeError):
+        with contextlib.suppress(OutOfReachError):
             return by_simulation(regime, plan, expected, seed, cores)
     if is_hopeless(regime):
         return by_large_deviation(regime)

@@ -32,7 +32,7 @@ def outbreak_peak(field: Field) -> Peak:
     time = 0.0
     if top:
         bounds = course.t[top - 1], course.t[min(top + 1, len(course.t) - 1)]
-        time = minimize_scalar(lambda t: -field.vital @ course.sol(t)[:-1], bounds=bounds).x
+        time = minimize_scalar(lambda t: -course.sol(t)[:-1] @ field.vital, bounds=bounds).x
     return Peak(field.vital @ course.sol(time)[:-1] / _population(field)[0], time / speed[0])
 
 

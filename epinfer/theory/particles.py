@@ -11,8 +11,8 @@ import numpy as np
 from epinfer.simulation.exact import DONE, STOPPED, new_workspace
 from epinfer.simulation.jump_paths import failure, record_exact
 from epinfer.simulation.process import compile_process
-from epinfer.simulation.request import MAX_EVENTS, Paths
-from epinfer.simulation.streams import run_in_blocks
+from epinfer.simulation.request import MAX_EVENTS, Request
+from epinfer.simulation.streams import branch, generator_for, run_in_blocks
 from epinfer.theory.gaussian import gaussian_states, with_downstream
 from epinfer.theory.regime import Regime
 
@@ -58,9 +58,9 @@ def run_particles(
     size = int(np.clip(affordable / plan.islands, _FEWEST, plan.most))
     found: dict[int, _Island] = {}
 
-    def task(rows: slice, generator: np.random.Generator, stop: np.ndarray) -> None:
+    def task(rows: slice, _: np.random.Generator, stop: np.ndarray) -> None:
         for row in range(rows.start, rows.stop):
-            found[row] = _run_island(regime, plan, size, generator, stop)
+            found[row] = _run_island(regime, plan, size, branch(seed, row, 0), stop)
 
     compile_process(regime.scenario.system)
     run_in_blocks(task, plan.islands, seed, cores)
@@ -75,19 +75,23 @@ def run_particles(
 
 
 def _run_island(
-    regime: Regime, plan: Plan, size: int, generator: np.random.Generator, stop: np.ndarray
+    regime: Regime,
+    plan: Plan,
+    size: int,
+    seed: np.random.SeedSequence,
+    stop: np.ndarray,
 ) -> _Island:
     system, field = regime.scenario.system, regime.field
-    process = compile_process(system)
+    process, generator = compile_process(system), generator_for(seed)
     work = new_workspace(process.kernels, stop)
-    coefficients = np.tile(process.coefficients(regime.values), (size, 1))
     states = with_downstream(regime, _first_states(regime, size, generator), generator, whole=True)
     burn_in, stage = _burn_in(regime), min(0.5 / regime.relaxation, 0.2 * _lifetime(regime))
     clock, events, deaths, decay, duration, seen = 0.0, 0.0, 0, 0.0, 0.0, 0
     kept: list[np.ndarray] = []
     while not stop[0]:
-        paths = Paths(np.stack([states, states], axis=1), np.zeros((size, 2, len(system.flows))))
-        options = (np.array([0.0, stage]), MAX_EVENTS, generator, work)
+        request = Request(system, regime.values, states, np.array([0.0, stage]), "exact", seed)
+        paths, options = request.empty_paths(), (request.segments, MAX_EVENTS, generator, work)
+        coefficients = request.coefficients(process.expressions, slice(0, size))
         status, row, _ = record_exact(process.kernels, coefficients, paths, *options)
         if status not in (DONE, STOPPED):
             state, t = paths.states[row, 1], clock + work.clock[0]
@@ -123,10 +127,11 @@ def _lifetime(regime: Regime) -> float:
 
 
 def _burn_in(regime: Regime) -> float:
-    return min(3 / regime.relaxation, 200 * _lifetime(regime))
+    return min(3 / regime.relaxation, 30 * _lifetime(regime))
 
 
 def _event_rate(regime: Regime) -> float:
     field, state = regime.wide
-    typical = state + field.vital * (regime.window.spread[0] @ regime.field.vital) * (regime.z < 1)
+    level, spread = state @ field.vital, regime.window.spread[0] @ regime.field.vital
+    typical = state + field.vital * min(spread, 10 + level) * (regime.z < 1)
     return float(np.abs(field.rates(typical[None])).sum())

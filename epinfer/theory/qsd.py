@@ -14,7 +14,7 @@ from epinfer.language.library import ModelLike
 from epinfer.language.scenario import Scenario
 from epinfer.simulation.streams import Seed, branch, generator_for, seed_sequence
 from epinfer.theory import exact
-from epinfer.theory.birth_death import TooLargeError
+from epinfer.theory.birth_death import OutOfReachError
 from epinfer.theory.gaussian import gaussian_states, with_downstream
 from epinfer.theory.particles import Plan, events_needed, run_particles
 from epinfer.theory.regime import Regime, regime_of, scenario_at, warn_if_several
@@ -110,7 +110,7 @@ def quasi_stationary(
         try:
             law = exact.exact_law(regime, exact.FULL if method == "exact" else exact.MODEST)
             return _summary(regime, "exact", law.states, law.probabilities)
-        except TooLargeError as error:
+        except OutOfReachError as error:
             if method == "exact":
                 raise NumericalError(f"{error} Use the method 'auto'.") from None
     warn_if_several(regime.rest, regime.field)
@@ -147,7 +147,7 @@ def _draw(regime: Regime, count: int, seed: np.random.SeedSequence, whole: bool)
     plan = _ESTIMATE._replace(samples=4 * count) if count > 8 else Plan(1e7, islands=1, most=64)
     if _clearance(regime) < _FAR or len(regime.state) == 1:
         effort = exact.MODEST if count > 8 else exact.Effort((20_000, 0, 0, 0), 1e-3)
-        with contextlib.suppress(TooLargeError):
+        with contextlib.suppress(OutOfReachError):
             law = exact.exact_law(regime, effort)
             states = generator.choice(law.states, count, p=law.probabilities)
             return with_downstream(regime, states * 1.0, generator, whole=whole)

@@ -8,14 +8,16 @@ survivors rho satisfy
 Where nothing varies in space this is (9), and as rho1 tends to 0 it is (10).
 """
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
+import sympy
 from scipy.optimize import brentq
 from scipy.special import lambertw
 
 from epinfer._errors import DataError, NumericalError
-from epinfer.simulation.spatial_sites import Convolution
+from epinfer.simulation.spatial_sites import Convolution, Sites
 
 MAX_ITERATIONS = 20_000
 
@@ -53,6 +55,22 @@ def survivor_map(
         if np.abs(survivors - before).max() < 1e-12:
             return np.minimum(survivors, susceptible)
     raise NumericalError("The survivor map does not settle, as R0 is too near the threshold.")
+
+
+def pressure_of(
+    sites: Sites, kernel: sympy.Expr, values: Mapping[str, Any], survivors: np.ndarray
+) -> tuple[np.ndarray, float]:
+    """J * (1 - rho) at each site, and about how many sites the kernel reaches."""
+    pressure, own = sites.spread(kernel, values, 1 - survivors)
+    if is_binary(survivors):
+        # No individual had a part in its own infection.
+        pressure -= own * (1 - survivors)
+    return np.maximum(pressure, 0.0), 1 / own if own else np.inf
+
+
+def is_binary(survivors: np.ndarray) -> bool:
+    """Whether a map shows individuals, and not densities."""
+    return bool(np.isin(survivors, (0, 1)).all())
 
 
 def initial_infectors(R0: float, survivors: np.ndarray, pressure: np.ndarray) -> np.ndarray:

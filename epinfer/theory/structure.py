@@ -49,10 +49,10 @@ def lasting_flows(equations: Equations) -> np.ndarray:
 @functools.lru_cache(maxsize=64)
 def is_single_outbreak(equations: Equations) -> bool:
     """Whether every chain of infection uses up something that is never replaced."""
-    if not equations.system.model.infected or not infections(equations).any():
+    if not equations.system.model.infected:
         return False
     lasting = lasting_flows(equations)
-    if lasting[infections(equations).any(axis=1)].all():
+    if lasting.any() and lasting[infections(equations).any(axis=1)].all():
         return False
     causes = np.array([np.isin(equations.names, names_in(rate)) for rate in equations.rates])
     links = (causes & equations.vital)[lasting].T @ (equations.jumps[lasting] > 0)

@@ -1,0 +1,47 @@
+import json
+
+import pytest
+
+import epinfer as ep
+
+
+@pytest.fixture(scope="session")
+def declare():
+    """Make a model from its compartments, its infected ones and its transitions."""
+
+    def make(compartments, infected, *transitions, extra=""):
+        lines = [f"flow{i} = {json.dumps(text)}" for i, text in enumerate(transitions)]
+        head = f"compartments = {compartments.split()}\ninfected = {infected.split()}"
+        return ep.Model.from_toml("\n".join([head, "[transitions]", *lines, extra]))
+
+    return make
+
+
+@pytest.fixture(scope="session")
+def seirs(declare):
+    return declare(
+        "S E I R",
+        "E I",
+        "S -> E @ beta * S * I / N",
+        "E -> I @ sigma * E",
+        "I -> R @ gamma * I",
+        "R -> S @ omega * R",
+    )
+
+
+@pytest.fixture(scope="session")
+def allee(declare):
+    """Bistable: at rest at 0, N / 4 (unstable) and 3 N / 4."""
+    return declare("X", "", "X -> 2 X @ X^2 / N", "X -> @ X * (3 / 16 + (X / N)^2)")
+
+
+@pytest.fixture(scope="session")
+def immigration(declare):
+    """Its stationary law is Poisson with mean a."""
+    return declare("X", "", "-> X @ a", "X -> @ X")
+
+
+@pytest.fixture(scope="session")
+def competition():
+    rates = [0.4569, 0.2959, 0.9263, 0.9157, 0.5920, 0.6449, 0.9971, 0.2905]
+    return dict(zip("abcdefgh", rates, strict=True))
