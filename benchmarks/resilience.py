@@ -11,6 +11,7 @@ import epinfer as ep
 
 # The posterior is slower, so it gets only the first of the paths.
 PATHS = {"lag": 400, "fluctuation-dissipation": 400, "bayes": 60}
+SLOW_CASES, SLOW_PATHS = ("uneven", "SIRS"), 20
 
 
 def logistic(times: np.ndarray) -> xr.Dataset:
@@ -40,6 +41,7 @@ def main() -> None:
     warnings.simplefilter("ignore", ep.EpinferWarning)
     for name, paths, columns, truth in cases():
         for method, count in PATHS.items():
+            count = SLOW_PATHS if method == "bayes" and name in SLOW_CASES else count
             options = {"method": method, "columns": columns, "draws": 250, "cores": 1}
             if method == "fluctuation-dissipation":
                 if "birth" not in paths:
@@ -53,7 +55,8 @@ def main() -> None:
             covered = np.mean([r.interval[0] <= truth <= r.interval[1] for r in results])
             error = np.median([abs(r.estimate / truth - 1) for r in results])
             print(
-                f"{name}, {method}: coverage {covered:.2f}, median relative error {error:.2f}, "
+                f"{name}, {method}: coverage {covered:.2f} of {count}, "
+                f"median relative error {error:.2f}, "
                 f"{(time.process_time() - began) / count:.2f} s of CPU each",
                 flush=True,
             )
