@@ -16,8 +16,8 @@ from epinfer.theory.equilibria import solve_each
 from epinfer.theory.field import Field
 
 
-# The path is followed until the infected are down to this share of their pinned number.
-END = 2e-3
+# The path is followed until the infected are down to this share of their equilibrium.
+END = 1e-4
 _SMALL = 0.03
 
 
@@ -64,11 +64,12 @@ class _Expansion(NamedTuple):
 def minimise(problem: Problem, path: Path, tolerance: float) -> Path:
     """Newton's method with a line search, until it expects to gain less than that share."""
     path, caution = _with_action(problem, path), 0.0
+    limit = 600 if problem.weakly_damped else 60
     vital, history = problem.field.vital, [np.inf] * 8
-    for iteration in range(1000 if np.isfinite(path.action) else 0):
+    for iteration in range(limit if np.isfinite(path.action) else 0):
         expansion = _expand(problem, path)
         # This is the curvature that a logarithmic scale adds. It stops steps short of zero.
-        small = path.states < _SMALL * problem.equilibrium
+        small = (path.states < _SMALL * problem.equilibrium) | (not problem.weakly_damped)
         expansion.convex[0] += np.maximum(expansion.gradient * (small / path.states).ravel(), 0.0)
         # The uninfected have little noise, so a new path first brings them into line by themselves.
         preparing = problem.weakly_damped and iteration < 2 and not vital.all()
@@ -77,13 +78,15 @@ def minimise(problem: Problem, path: Path, tolerance: float) -> Path:
         step = -cho_solve_banded((factor, True), expansion.gradient, check_finite=False)
         gain = -step @ expansion.gradient
         shares, left = step.reshape(small.shape) / path.states, path.states @ vital
-        matters = left > END * left[path.pin]
+        matters = left > END * (problem.equilibrium @ vital)
         settled = gain < tolerance * path.action and np.abs(shares[matters]).max() < 0.1
         for length in 0.5 ** np.arange(20):
             trial = _moved(problem, path, length * shares, small)
             if trial.action <= path.action * (1 + 1e-10):
                 break
         else:
+            if gain < 1e-4 * path.action:
+                return path
             break
         path = trial
         history.append(path.action)
@@ -96,7 +99,7 @@ def minimise(problem: Problem, path: Path, tolerance: float) -> Path:
 
 
 def _moved(problem: Problem, path: Path, shares: np.ndarray, small: np.ndarray) -> Path:
-    """Large counts move in a line, which keeps their balance. Small ones move by a factor."""
+    """Small counts move by a factor. A line keeps the balance of a weakly damped spiral better."""
     shares = np.clip(shares, -1.0, 1.0)
     growth = np.where(small, np.exp(shares), 1 + np.maximum(shares, -0.9))
     return _with_action(problem, replace(path, states=path.states * growth))

@@ -1,5 +1,6 @@
 """The likeliest path from a stable equilibrium to extinction: a first guess, and finer grids."""
 
+import contextlib
 from typing import NamedTuple
 
 import numpy as np
@@ -12,8 +13,6 @@ from epinfer.theory.action import END, Path, Problem, log_prefactor, minimise
 from epinfer.theory.field import Field
 from epinfer.theory.linear import covariance_at
 
-# The path is pinned where the infected are down to this share.
-_PIN = 0.05
 # A step, as a share of the time in which the path changes.
 _STEP = 0.3
 _MAX_NODES = 20_000
@@ -38,27 +37,44 @@ def find_instanton(field: Field, equilibrium: np.ndarray) -> Instanton:
     weakly_damped = bool((modes.imag > -WEAK_DAMPING * modes.real).any())
     problem = Problem(field, equilibrium, np.linalg.inv(covariance), pinned, weakly_damped)
 
+    # The path is pinned on its last descent, which a spiral begins from lower down.
+    share = max(0.4 / (1 + (modes.imag / modes.real).max() ** 2 / 16), 0.05)
     with np.errstate(all="ignore"):
-        path = minimise(problem, _guess(problem, jacobian, covariance), 1e-3)
-        for _ in range(8):
-            left = path.states @ field.vital
-            gone = (left < END * left[path.pin]) & (path.times > 0)
-            if gone.any():
-                break
-            path = minimise(problem, _lengthened(path, field), 1e-3)
-        else:
-            raise NumericalError("The likeliest path to extinction does not reach it.")
-        end = min(int(gone.argmax()), len(left) - 2)
-        coarse = minimise(problem, _resampled(path, _fitted_grid(path, end, modes)), 1e-6)
-        halves = np.sort(np.concatenate([coarse.times, coarse.times[:-1] + coarse.steps / 2]))
-        fine = minimise(problem, _resampled(coarse, halves), 1e-6)
-        # The action's error is of second order in the step, and the prefactor's of first.
-        prefactor = 2 * log_prefactor(problem, fine) - log_prefactor(problem, coarse)
+        for other in (1.0, 0.4):
+            with contextlib.suppress(NumericalError):
+                return _refined(
+                    problem, _guess(problem, jacobian, covariance, share * other), modes
+                )
+        return _refined(problem, _guess(problem, jacobian, covariance, share * 1.7), modes)
+
+
+def _refined(problem: Problem, guess: Path, modes: np.ndarray) -> Instanton:
+    path, vital = minimise(problem, guess, 1e-3), problem.field.vital
+    for _ in range(8):
+        gone = (path.states @ vital < END * (problem.equilibrium @ vital)) & (path.times > 0)
+        if gone.any():
+            break
+        path = minimise(problem, _lengthened(path, problem.field), 1e-3)
+    else:
+        raise NumericalError("The likeliest path to extinction does not reach it.")
+    end = min(int(gone.argmax()), len(gone) - 2)
+    coarse = minimise(problem, _resampled(path, _fitted_grid(path, end, modes)), 1e-6)
+    halves = np.sort(np.concatenate([coarse.times, coarse.times[:-1] + coarse.steps / 2]))
+    fine = minimise(problem, _resampled(coarse, halves), 1e-6)
+
+    rough, close = log_prefactor(problem, coarse), log_prefactor(problem, fine)
+    # A path that turns at the pin is held there by force, and is no solution.
+    before, after = np.diff(fine.states[fine.pin - 1 : fine.pin + 2, problem.pinned])
+    smooth = 0.5 < before / after < 2 or problem.weakly_damped
+    if not (smooth and abs(coarse.action / fine.action - 1) < 0.05 and abs(rough - close) < 1):
+        raise NumericalError("The likeliest path to extinction could not be resolved.")
+    # The action's error is of second order in the step, and the prefactor's of first.
+    prefactor = close if problem.weakly_damped else 2 * close - rough
     return Instanton((4 * fine.action - coarse.action) / 3, prefactor, fine.times, fine.states)
 
 
-def _guess(problem: Problem, jacobian: np.ndarray, covariance: np.ndarray) -> Path:
-    """The Gaussian approximation's path up to the pin, and then an exponential decline."""
+def _guess(problem: Problem, jacobian: np.ndarray, covariance: np.ndarray, share: float) -> Path:
+    """The Gaussian approximation's path up to the pin at `share`, and then an exponential decline."""
     field, rest, modes = problem.field, problem.equilibrium, np.linalg.eigvals(jacobian)
     past = _past(modes)
     fineness = 3 if problem.weakly_damped else 1
@@ -70,31 +86,33 @@ def _guess(problem: Problem, jacobian: np.ndarray, covariance: np.ndarray) -> Pa
     else:
         momenta = expm(-before[:, None, None] * jacobian.T) @ pull
     shifts = momenta.real @ covariance
-    shifts *= (1 - _PIN) / np.abs(shifts[-1] / rest)[problem.pinned]
-    early = np.maximum(rest + shifts, _PIN * rest)
+    shifts *= (1 - share) / np.abs(shifts[-1] / rest)[problem.pinned]
+    early = np.maximum(rest + shifts, share * rest)
     for _ in range(50):
         impossible = (field.rates(early) < 0).any(axis=1)
         if not impossible.any():
             break
         early[impossible] = rest + 0.8 * (early[impossible] - rest)
-    early[-1, problem.pinned] = _PIN * rest[problem.pinned]
+    early[-1, problem.pinned] = share * rest[problem.pinned]
 
     speed = np.abs(modes[modes.real.argmax()])
     speed = max(speed, np.abs(modes.imag).max(), _noise_rate(problem, covariance))
-    after = np.linspace(0, 9 / speed, 30 * fineness + 1)[1:]
+    after = np.linspace(0, (12 + np.log(share)) / speed, 32 * fineness)[1:]
     states = np.concatenate([early, _decline(field, early[-1], after, speed)])
     final = np.maximum(3 * pull, -1.0)
     return Path(np.concatenate([before, after]), states, np.zeros_like(states[1:]), final)
 
 
 def _decline(field: Field, start: np.ndarray, times: np.ndarray, speed: float) -> np.ndarray:
-    """The infected fall exponentially, while the others relax as they would without them."""
+    """The infected fall exponentially, and the others follow by implicit steps of even length."""
     states, others = start * np.exp(-np.outer(times * speed, field.vital)), ~field.vital
-    empty = (start * others)[None]
-    drift, block = field.drift(empty)[0, others], field.jacobian(empty)[0][others][:, others]
-    system = np.eye(len(block)) / times[:, None, None] - block
-    states[:, others] += np.linalg.solve(system, drift[:, None])[..., 0]
-    return np.where(others, np.maximum(states, 0.01 * start), states)
+    block = field.jacobian(start[None])[0][others][:, others]
+    solver = np.linalg.inv(np.eye(len(block)) / times[0] - block)
+    drifts, shift = field.drift(states)[:, others], np.zeros(len(block))
+    for state, drift in zip(states, drifts, strict=True):
+        shift = solver @ (drift + shift / times[0])
+        state[others] = np.maximum(state[others] + shift, 1e-7 * start[others])
+    return states
 
 
 def _noise_rate(problem: Problem, covariance: np.ndarray) -> float:
