@@ -41,7 +41,7 @@ class Values(NamedTuple):
 
 @dataclass(frozen=True)
 class Plan:
-    """`cost`, in events, and `seconds` are for one draw. `particles` is 0 for the master equation."""
+    """`cost`, in events, and `seconds` are for one draw. The master equation has 0 `particles`."""
 
     likelihood: MasterLikelihood | ParticleLikelihood
     cores: int

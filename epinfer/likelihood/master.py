@@ -1,6 +1,7 @@
 """The likelihood `exact`: the master equation, solved on every state that matters."""
 
 import functools
+import math
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
@@ -9,7 +10,7 @@ import numpy as np
 from epinfer._errors import ArgumentError, EpinferError, ModelError, NumericalError
 from epinfer.compiler.context import Context
 from epinfer.compiler.functions import compile_function
-from epinfer.language.algebra import TIME, evaluate, names_in
+from epinfer.language.algebra import TIME, evaluate, names_in, symbol
 from epinfer.language.conditions import check_values, conditions_of
 from epinfer.language.dynamics import dynamics_of
 from epinfer.likelihood import master_equation
@@ -36,7 +37,7 @@ _TOO_SLOW = (
 
 class Solution(NamedTuple):
     terms: np.ndarray
-    slopes: dict[str, float]
+    slopes: dict[str, Any]
     cost: float  # in steps of one state
     reason: str = ""  # why the terms are -inf
 
@@ -49,8 +50,9 @@ class MasterLikelihood(WholeStateLikelihood):
         scenario = self.scenario
         wanted = scenario.observed + (scenario.model.infected if scenario.stationary else ())
         self.dynamics = dynamics_of(scenario.system, wanted, eliminate=False)
+        zeros = {symbol(k): 0 for k, v in self.values.items() if not v and k not in self.changing}
         for flow in self.dynamics.flows:
-            if flow.rate.has(TIME) or getattr(flow, "noise", 0):
+            if flow.rate.has(TIME) or flow.noise.subs(zeros) != 0:
                 fault = "depends on the time t" if flow.rate.has(TIME) else "has white noise"
                 raise ModelError(
                     f"The method 'exact' needs rates that are constant between rows, but that of "
@@ -60,7 +62,8 @@ class MasterLikelihood(WholeStateLikelihood):
         in_start = names_in(*scenario.initial.values())
         self._start_varies = [n for n in self.free if scenario.stationary or n in in_start]
         self._mixed = () if rounds or scenario.stationary else self._start_varies
-        self._margins = list(dict.fromkeys(c.margin for c in conditions_of(scenario)))
+        margins = dict.fromkeys(condition.margin for condition in conditions_of(scenario))
+        self._margins = [margin for margin in margins if set(names_in(margin)) & set(self.free)]
         self._spaces = functools.lru_cache(maxsize=64)(self._find_space)
         self._stationary = functools.lru_cache(maxsize=16)(self._find_stationary)
 
@@ -96,11 +99,6 @@ class MasterLikelihood(WholeStateLikelihood):
         return self.solutions([point], 1, limit)[0]
 
     def _native(self) -> tuple[int, Context | int]:
-        for name, dimensions in self.free.items():
-            if dimensions:
-                raise ArgumentError(
-                    f"The method 'exact' cannot fit the vector '{name}'. {_OTHERWISE}"
-                )
         # Errors cannot pass through the sampler, so those that no draw escapes are raised here.
         if not set(names_in(*self.scenario.initial.values())) & set(self.free):
             space = self._prepare(self.values, self.y, 0)[1]
@@ -161,7 +159,7 @@ class MasterLikelihood(WholeStateLikelihood):
         start, space, at_ceiling = self._prepare(first, y, level)
         table, chances, terms = self.table(segments), start.chances(first), np.empty(len(y))
         table_bar, start_bar = np.zeros_like(table), np.zeros_like(chances)
-        used = np.empty(0) if weights is None else weights
+        used, y, limit = np.array([] if weights is None else weights), np.array(y), float(limit)
         status, index, cost, leak = master_equation.solve(
             space, self._setting, table, chances, y, used, limit, stop, terms, table_bar, start_bar
         )
@@ -178,16 +176,33 @@ class MasterLikelihood(WholeStateLikelihood):
         if status == IMPOSSIBLE:
             reason = f"At these values the model cannot give {self.describe(index)}."
             return Solution(np.full(len(y), -np.inf), {}, cost, reason), leak
-        slopes = dict.fromkeys(self.free, 0.0)
-        if weights is not None:
-            slopes |= zip((p.name for p in self.parameters), table_bar.sum(axis=0), strict=True)
-            for name in self._start_varies:
+        slopes = {} if weights is None else self._slopes(first, start, table_bar, start_bar)
+        return Solution(terms, slopes, cost), leak
+
+    def _slopes(
+        self, first: Values, start: Start, table_bar: np.ndarray, start_bar: np.ndarray
+    ) -> dict[str, Any]:
+        """From the gradient in each segment's parameters and the start's law, to the free ones."""
+        bars = {p.name: bar for p, bar in zip(self.parameters, table_bar.T, strict=True)}
+        slopes = {}
+        for name, pieces in self._pieces.items():
+            bar = bars.get(name, np.zeros(len(pieces)))
+            if name in self._start_varies:
                 step = 1e-5 * abs(first[name]) or 1e-8
                 above, below = (
                     start.chances({**first, name: first[name] + h}) for h in (step, -step)
                 )
-                slopes[name] += start_bar @ (above - below) / (2 * step)
-        return Solution(terms, slopes, cost), leak
+                bar[0] += start_bar @ (above - below) / (2 * step)
+            shape = tuple(map(len, self.free[name].values()))
+            slopes[name] = np.bincount(pieces, bar, math.prod(shape)).reshape(shape)
+        return slopes
+
+    @functools.cached_property
+    def _pieces(self) -> dict[str, np.ndarray]:
+        """The entry of each free parameter that each segment reads."""
+        entries = self.unpack(np.arange(self.size))
+        read = self.by_segment({name: part - part.min() for name, part in entries.items()})
+        return {name: read[name] for name in self.free}
 
     def _prepare(self, first: Values, y: np.ndarray, level: int) -> tuple[Start, Space, Any]:
         """The start, the states, and which of the start's states touch the ceiling."""
@@ -203,7 +218,7 @@ class MasterLikelihood(WholeStateLikelihood):
 
     def _counted_start(self, first: Values) -> Start:
         start = counted_start(self.scenario, first, self._mixed)
-        kept = [self.scenario.model.compartments.index(c) for c in self.dynamics.compartments]
+        kept = [self.scenario.system.compartments.index(c) for c in self.dynamics.compartments]
         counters = (0, len(self.dynamics.counters))
         return start._replace(states=np.pad(start.states[:, kept], ((0, 0), counters)))
 

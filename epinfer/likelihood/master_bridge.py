@@ -4,7 +4,7 @@ Its Laplace transform then takes a single sweep over the states,
 
     b_i(s) = (1 if i is the end, else sum_j a_ij b_target(i, j)(s)) / (s + total rate of i)
 
-and is inverted by the trapezoidal rule on a parabola through the saddle point. That is some ten
+and is inverted by the trapezoidal rule on a parabola through the saddle point. That is several
 times quicker than stepping. The rule checks its own error, and gives up where that is too large.
 """
 
@@ -13,12 +13,13 @@ import math
 
 import numpy as np
 
-from epinfer.compiler.jit import Array, Pointer, fast_kernel, kernel, scratch, shift
+from epinfer.compiler.jit import Array, kernel, scratch, shift
+from epinfer.likelihood.master_lanes import LANES, add, assign, divide, real_product
 
-# The points that one sweep handles, side by side.
-LANES = 16
 # Twice the spacing may change the result by this share. The error is then about its square.
-_HALVING, _LAST_TERM = 1e-4, 1e-9
+_HALVING, _LAST_TERM, _MOST_SWEEPS = 3e-4, 3e-7, 6
+# Terms cancel more and more as the tilted arrivals come more sds before the end.
+_EARLIEST = 5.5
 
 
 @kernel
@@ -28,24 +29,26 @@ def bridge(
     """The probability of being in the last state of `order`, or NaN.
 
     `rates` and `targets` have the shape (states, flows). Unless it is empty, `slopes` receives
-    the derivatives by each state's rates, and in a last column by its share of `start`.
+    the derivatives by each state's rates, and in a last column by its share of `start`, if any.
     """
     size, flows = rates.shape
     totals = np.zeros(size)
     for i in range(size):
         for j in range(flows):
             totals[i] += rates[i, j]
-    crossing, sd = _saddle(rates, targets, order, totals, start, time)
+    crossing, sd, early = _saddle(rates, targets, order, totals, start, time)
+    if not early < _EARLIEST:
+        return np.nan
     points, factors = np.empty((2, LANES)), np.empty((2, LANES))
-    transform = np.empty((size + 1, 2 * LANES))
-    for sweeps, spacing in ((1, 0.5 / sd), (4, 0.2 / sd)):
-        if not math.isfinite(crossing + spacing):
-            break
+    transform, bend = np.empty((size + 1, 2 * LANES)), sd**2 / (3.0 * time)
+    # The rule adds in the density at times 2 pi / spacing apart, which must clear the arrivals.
+    widest = min(0.45, math.pi / (early + math.sqrt(early**2 + 22.0))) / sd
+    for spacing in (widest, widest / 2.0):
         slopes[:] = 0.0
-        total = coarse = last = 0.0
-        for sweep in range(sweeps):
+        total = coarse = largest = last = 0.0
+        for sweep in range(_MOST_SWEEPS):
             for lane in range(LANES):
-                u, bend = (sweep * LANES + lane) * spacing, sd**2 / (3.0 * time)
+                u = (sweep * LANES + lane) * spacing
                 s = complex(crossing - bend * u * u, u)
                 factor = cmath.exp(s * time) * complex(1.0, 2.0 * bend * u) * spacing / math.pi
                 factor *= 1.0 if u else 0.5
@@ -57,10 +60,16 @@ def bridge(
                 term = value * complex(factors[0, lane], factors[1, lane])
                 total += term.real
                 coarse += 0.0 if lane % 2 else 2.0 * term.real
-                last = abs(term)
+                last, largest = abs(term), largest or 2.0 * abs(term)
+                # Terms that grow along the contour show that it has come too close to the poles.
+                if not last <= largest:
+                    return np.nan
             if len(slopes):
                 _sweep_on(rates, targets, order, totals, points, factors, start, transform, slopes)
-        if abs(coarse - total) < _HALVING * total and last < _LAST_TERM * total and total > 1e-250:
+            if last < _LAST_TERM * abs(total):
+                break
+        is_sound = last < _LAST_TERM * total and total > max(1e-8 * largest, 1e-250)
+        if is_sound and abs(coarse - total) < _HALVING * total:
             return total
     return np.nan
 
@@ -68,12 +77,14 @@ def bridge(
 @kernel
 def _saddle(
     rates: Array, targets: Array, order: Array, totals: Array, start: Array, time: float
-) -> tuple[float, float]:
-    """Where the contour crosses the real axis, and the sd of the time of arrival tilted there."""
+) -> tuple[float, float, float]:
+    """Where the contour crosses the real axis, the sd of the time of arrival when it is tilted by
+    that, and by how many sds its mean is before `time`.
+    """
     pole = -np.inf
     for i in range(len(totals)):
         pole = max(pole, -totals[i])
-    s, moments = max(0.0, pole + 10.0 / time), np.empty((len(totals), 3))
+    s, moments = max(0.0, pole + 8.0 / time), np.empty((len(totals), 3))
     for _ in range(12):
         total = first = second = 0.0
         for i in order[::-1]:
@@ -95,14 +106,14 @@ def _saddle(
         mean = first / total
         sd = math.sqrt(second / total - mean**2)
         # Newton's method on 1 / mean, which is linear in s for a gamma law; but clear of the pole.
-        better = max(s + (mean / time - 1.0) * mean / sd**2, pole + 2.0 / sd)
+        better = max(s + (mean / time - 1.0) * mean / sd**2, pole + 1.25 / sd)
         if abs(better - s) * sd < 0.7:
-            return better, sd
+            return better, sd, max((time - mean) / sd + (better - s) * sd, 0.0)
         s = better
-    return np.nan, np.nan
+    return np.nan, np.nan, np.nan
 
 
-@fast_kernel
+@kernel
 def _sweep_back(
     rates: Array,
     targets: Array,
@@ -114,25 +125,23 @@ def _sweep_back(
 ) -> None:
     """Fill each row with b's real parts and then its imaginary parts; the last with start @ b."""
     size, width = len(order), 2 * LANES
-    s, b, whole = scratch(width), scratch(width), shift(transform, size * width)
+    s, b, one, rows = shift(points, 0), scratch(width), scratch(width), shift(transform, 0)
+    whole = shift(rows, size * width)
     for lane in range(width):
-        s[lane], whole[lane] = shift(points, 0)[lane], 0.0
+        one[lane], whole[lane] = 1.0 * (lane < LANES), 0.0
     for position in range(size - 1, -1, -1):
         i = order[position]
-        for lane in range(LANES):
-            b[lane], b[LANES + lane] = 1.0 * (position == size - 1), 0.0
+        assign(b, one, 1.0 * (position == size - 1))
         for j in range(rates.shape[1]):
             if targets[i, j] >= 0:
-                _add(b, shift(transform, targets[i, j] * width), rates[i, j])
-        _divide(b, s, totals[i])
-        own = shift(transform, i * width)
-        for lane in range(width):
-            own[lane] = b[lane]
+                add(b, shift(rows, targets[i, j] * width), rates[i, j])
+        divide(b, s, totals[i])
+        assign(shift(rows, i * width), b, 1.0)
         if start[i] > 0.0:
-            _add(whole, b, start[i])
+            add(whole, b, start[i])
 
 
-@fast_kernel
+@kernel
 def _sweep_on(
     rates: Array,
     targets: Array,
@@ -146,42 +155,18 @@ def _sweep_on(
 ) -> None:
     """With f_i the transform of being in state i, a rate's derivative is f_i (b_target - b_i)."""
     (size, flows), width = rates.shape, 2 * LANES
-    inflow, s, f, weights = np.zeros((size, width)), scratch(width), scratch(width), scratch(width)
-    for lane in range(width):
-        s[lane], weights[lane] = shift(points, 0)[lane], shift(factors, 0)[lane]
+    inflow, f = np.zeros((size, width)), scratch(width)
+    s, weights, rows = shift(points, 0), shift(factors, 0), shift(transform, 0)
     for i in order:
-        own, arrived, share = shift(transform, i * width), shift(inflow, i * width), start[i]
-        for lane in range(width):
-            f[lane] = arrived[lane] + share * weights[lane]
-        _divide(f, s, totals[i])
-        leaving = _real_product(f, own)
+        own = shift(rows, i * width)
+        assign(f, shift(inflow, i * width), 1.0)
+        if start[i] > 0.0:
+            add(f, weights, start[i])
+            slopes[i, flows] += real_product(weights, own)
+        divide(f, s, totals[i])
+        leaving = real_product(f, own)
         for j in range(flows):
             slopes[i, j] -= leaving
             if targets[i, j] >= 0:
-                slopes[i, j] += _real_product(f, shift(transform, targets[i, j] * width))
-                _add(shift(inflow, targets[i, j] * width), f, rates[i, j])
-        slopes[i, flows] += _real_product(weights, own)
-
-
-@fast_kernel
-def _add(out: Pointer, a: Pointer, factor: float) -> None:
-    for lane in range(2 * LANES):
-        out[lane] += factor * a[lane]
-
-
-@fast_kernel
-def _divide(z: Pointer, s: Pointer, rate: float) -> None:
-    """Divide z by s + rate."""
-    for lane in range(LANES):
-        x, y, real, imaginary = s[lane] + rate, s[LANES + lane], z[lane], z[LANES + lane]
-        scale = 1.0 / (x * x + y * y)
-        z[lane] = (real * x + imaginary * y) * scale
-        z[LANES + lane] = (imaginary * x - real * y) * scale
-
-
-@fast_kernel
-def _real_product(a: Pointer, b: Pointer) -> float:
-    total = 0.0
-    for lane in range(LANES):
-        total += a[lane] * b[lane] - a[LANES + lane] * b[LANES + lane]
-    return total
+                slopes[i, j] += real_product(f, shift(rows, targets[i, j] * width))
+                add(shift(inflow, targets[i, j] * width), f, rates[i, j])

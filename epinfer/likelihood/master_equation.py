@@ -5,11 +5,13 @@ normalised. The logs of the normalising sums are the terms of the likelihood.
 """
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import numba
 import numpy as np
 
-from epinfer.compiler.jit import Array, call, entry_point, kernel, shift
+from epinfer.compiler.cache import compiled
+from epinfer.compiler.jit import Array, call, kernel, shift
 from epinfer.likelihood.densities import log_density
 from epinfer.likelihood.master_bridge import bridge
 from epinfer.likelihood.master_stepping import step_back, step_through
@@ -64,9 +66,18 @@ class Tape(NamedTuple):
 # that passed the ceiling in a segment to the probability of the segment's row.
 Ending = tuple[int, int, float, float]
 
+_SOLVER: list[Any] = []
 
-@entry_point
-def solve(
+
+def solve(*arguments: Any) -> Ending:
+    """Call `_solve`. Finding the types anew each time would take as long as solving."""
+    if not _SOLVER:
+        options = {"cache": True, "nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
+        _SOLVER.append(compiled(_solve, numba.njit(tuple(map(numba.typeof, arguments)), **options)))
+    return _SOLVER[0](*arguments)
+
+
+def _solve(
     space: Space,
     setting: Setting,
     table: Array,
@@ -159,11 +170,11 @@ def _fill_rates(
 ) -> bool:
     """Whether all rates are valid. A state that has an invalid one becomes NEGATIVE."""
     first, width, flows, sound = space.first_states[k], space.states.shape[1], rates.shape[1], True
-    parameters = shift(table, k * table.shape[1])
+    states, parameters = shift(space.states, first * width), shift(table, k * table.shape[1])
     for i in range(len(rates)):
         if kinds[i] < OUTSIDE:
-            state, total = shift(space.states, (first + i) * width), 0.0
-            call(setting.rates, state, parameters, 0.0, shift(rates, i * flows))
+            total = 0.0
+            call(setting.rates, shift(states, i * width), parameters, 0.0, shift(rates, i * flows))
             for j in range(flows):
                 rates[i, j] = usable(rates[i, j])
                 total += rates[i, j]

@@ -50,10 +50,13 @@ class Grid:
 
     def __init__(self, likelihood: WholeStateLikelihood, dynamics: Dynamics, limit: int) -> None:
         self.likelihood, self.dynamics, self.limit = likelihood, dynamics, limit
-        self.constants = likelihood.scenario.constants
+        constants = likelihood.scenario.constants.items()
+        self.constants = {name: v for name, v in constants if name not in likelihood.changing}
         jumps = [[flow.jump.get(name, 0) for name in dynamics.names] for flow in dynamics.flows]
         self.jumps = np.array(jumps, dtype=np.int64).reshape(-1, len(dynamics.names))
         self.is_counter = np.isin(dynamics.names, dynamics.counters)
+        system = likelihood.scenario.system
+        self._is_bounded = system.closed & np.isin(dynamics.names, system.people)
         # Where these factors of the rates are 0, no parameters can make the flow happen.
         factors = [sympy.Mul.make_args(flow.rate) for flow in dynamics.flows]
         self.gates = [sympy.Mul(*filter(self._is_known, parts)) for parts in factors]
@@ -69,7 +72,7 @@ class Grid:
 
     def ceiling(self, starts: np.ndarray, y: np.ndarray, level: int) -> np.ndarray:
         high = (1.5 * np.maximum(starts.max(axis=0), np.abs(y).max()) + 10) * 1.6**level
-        return np.where(self.likelihood.scenario.system.closed & ~self.is_counter, np.inf, high)
+        return np.where(self._is_bounded, np.inf, high)
 
     def space(self, starts: np.ndarray, ceiling: np.ndarray, y: np.ndarray) -> Space:
         chains = list(self._forward(starts, ceiling, y))
