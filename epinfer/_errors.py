@@ -3,8 +3,12 @@
 import difflib
 import sys
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from pathlib import Path
+
+_COLLECTED: ContextVar[list[str] | None] = ContextVar("collected", default=None)
 
 
 class EpinferError(Exception):
@@ -45,8 +49,22 @@ def suggest(name: object, known: Iterable[str]) -> str:
 
 def warn(message: str) -> None:
     """Raise an EpinferWarning that points at the caller's own line."""
+    if (collected := _COLLECTED.get()) is not None:
+        collected.append(message)
+        return
     package = Path(__file__).parent
     frame, level = sys._getframe(), 1
     while frame.f_back and Path(frame.f_code.co_filename).is_relative_to(package):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, EpinferWarning, stacklevel=level)
+
+
+@contextmanager
+def collected_warnings() -> Iterator[list[str]]:
+    """Gather this thread's warnings from `warn` in a list, in place of raising them."""
+    messages: list[str] = []
+    token = _COLLECTED.set(messages)
+    try:
+        yield messages
+    finally:
+        _COLLECTED.reset(token)

@@ -1,8 +1,6 @@
 """`epinfer fit`."""
 
-from typing import TYPE_CHECKING, Annotated, Any
-
-import typer
+from typing import TYPE_CHECKING, Any
 
 from epinfer._errors import DataError
 from epinfer._files import check_writable
@@ -18,16 +16,21 @@ def command(
     model: options.ModelName,
     data: DataFile,
     reading: Reading,
-    population: options.Population = None,
+    population: options.Populations = None,
     observe: options.Observe = None,
     prior: options.Priors = None,
     fix: options.Fixed = None,
     initial: options.Initial = None,
     start: options.Start = None,
     method: options.Method = "lna",
-    draws: Annotated[int, typer.Option(help="Draws kept from each chain.")] = 1000,
-    tune: Annotated[int, typer.Option(help="Draws spent on tuning each chain.")] = 400,
-    chains: Annotated[int, typer.Option(help="The number of chains.")] = 4,
+    covariates: options.Covariates = None,
+    interpolation: options.Interpolation = None,
+    vary: options.Varying = None,
+    pool: options.Pooling = None,
+    draws: options.Draws = 1000,
+    tune: options.Tune = 400,
+    chains: options.Chains = 4,
+    scheduler: options.Scheduler = None,
     seed: options.Seed = None,
     cores: options.Cores = None,
     output: options.Output = None,
@@ -38,18 +41,23 @@ def command(
     import epinfer as ep
 
     if output:
-        check_writable(output, inputs=[data, model])
+        check_writable(output, inputs=[data, model, covariates or ""])
     observations = options.statements(observe, "--observe")
     fit = ep.fit(
         model,
         _observed(model, data, reading, observations),
-        population=population,
+        population=options.populations(population),
         observe=observations,
         priors=options.statements(prior, "--prior"),
         fixed=options.numbers(fix, "--fix"),
         initial=options.initial_state(initial),
         start=start,
         method=method,
+        covariates=covariates,
+        interpolation=options.one_or_each(interpolation, "--interpolation"),
+        varying=options.statements(vary, "--vary"),
+        pooling=options.one_or_each(pool, "--pool"),
+        executor=scheduler,
         draws=draws,
         tune=tune,
         chains=chains,

@@ -9,6 +9,7 @@ from typing import Annotated, Any
 import typer
 
 from epinfer._errors import ArgumentError
+from epinfer._files import atomic_path
 
 
 def repeatable(*flags: str, form: str, help: str) -> Any:
@@ -42,6 +43,31 @@ Start = Annotated[
     str | None,
     typer.Option(metavar="TIME", help="Of the initial state; by default one row before the data."),
 ]
+Covariates = Annotated[
+    str | None, typer.Option(metavar="FILE", help="A table over time of parameters, or of N.")
+]
+Interpolation = Annotated[
+    list[str] | None,
+    repeatable(form="[NAME=]WAY", help="step or linear, for one covariate or for all."),
+]
+Varying = Annotated[
+    list[str] | None,
+    repeatable("--vary", form="'NAME ~ WAY'", help="As in 'R0 ~ RandomWalk(step=7)'."),
+]
+Pooling = Annotated[
+    list[str] | None,
+    repeatable("--pool", form="[NAME=]WAY", help="Between groups: shared, separate or partial."),
+]
+Populations = Annotated[
+    list[str] | None,
+    repeatable("--population", "-N", form="[GROUP=]NUMBER", help="N, the size of the population."),
+]
+Scheduler = Annotated[
+    str | None, typer.Option(metavar="ADDRESS", help="Run the fits on this Dask scheduler.")
+]
+Draws = Annotated[int, typer.Option(help="Draws kept from each chain.")]
+Tune = Annotated[int, typer.Option(help="Draws spent on tuning each chain.")]
+Chains = Annotated[int, typer.Option(help="The number of chains.")]
 Method = Annotated[str, typer.Option(help="The likelihood: lna, gaussian, ode or exact.")]
 Times = Annotated[
     str, typer.Option(metavar="FIRST:LAST[:STEP]", help="A range with both ends, or a list a,b,c.")
@@ -76,11 +102,24 @@ def numbers(given: list[str] | None, flag: str) -> dict[str, float]:
     return {name: value(name, text) for name, text in (statements(given, flag, "=") or {}).items()}
 
 
+def one_or_each(given: list[str] | None, flag: str) -> dict[str, str] | str | None:
+    """One value for all, or values by name."""
+    if given and len(given) == 1 and "=" not in given[0]:
+        return given[0]
+    return statements(given, flag, "=")
+
+
+def populations(given: list[str] | None) -> dict[str, float] | float | None:
+    if isinstance(single := one_or_each(given, "--population"), str):
+        return numbers([f"N={single}"], "--population")["N"]
+    return numbers(given, "--population") or None
+
+
 def initial_state(given: list[str] | None) -> dict[str, float | str] | str | None:
     if given == ["stationary"]:
         return "stationary"
     counts = statements(given, "--initial", "=")
-    return counts and {name: number_or_text(text) for name, text in counts.items()} or None
+    return (counts and {name: number_or_text(text) for name, text in counts.items()}) or None
 
 
 def number_or_text(text: str) -> float | str:
@@ -105,6 +144,21 @@ def time_list(text: str) -> list[float]:
             f"not '{text}'."
         )
     return [round(first + index * step, 12) for index in range(count)]
+
+
+def save_netcdf(result: Any, path: Path) -> None:
+    from epinfer.data.write import without_slashes
+
+    with atomic_path(path) as temporary:
+        without_slashes(result).to_netcdf(temporary, engine="h5netcdf")
+
+
+def save_picture(figure: Any, path: Path) -> None:
+    kinds = figure.canvas.get_supported_filetypes()
+    if path.suffix[1:].lower() not in kinds:
+        raise ArgumentError(f"Cannot write '{path}': end its name in .png, .svg or .pdf.")
+    with atomic_path(path) as temporary:
+        figure.savefig(temporary, dpi=150)
 
 
 def print_json(result: Any) -> None:

@@ -4,7 +4,7 @@ from typing import Annotated
 
 import typer
 
-from epinfer._files import atomic_path, check_writable
+from epinfer._files import check_writable
 from epinfer.cli import options
 
 
@@ -15,6 +15,8 @@ def command(
     population: options.Population = None,
     initial: options.Initial = None,
     observe: options.Observe = None,
+    covariates: options.Covariates = None,
+    interpolation: options.Interpolation = None,
     replicates: Annotated[int, typer.Option(help="The number of independent paths.")] = 1,
     method: Annotated[str, typer.Option(help="exact, tau-leap, lna or ode.")] = "exact",
     max_events: Annotated[float, typer.Option(help="The most events in one path.")] = 1e9,
@@ -36,6 +38,8 @@ def command(
         times=options.time_list(times),
         initial=options.initial_state(initial),
         observe=options.statements(observe, "--observe"),
+        covariates=covariates,
+        interpolation=options.one_or_each(interpolation, "--interpolation"),
         replicates=replicates,
         method=method,
         seed=seed,
@@ -45,8 +49,7 @@ def command(
     if as_json:
         options.print_json({name: array.values for name, array in paths.variables.items()})
     if output and output.suffix.lower() == ".nc":
-        with atomic_path(output) as temporary:
-            paths.to_netcdf(temporary, engine="h5netcdf")
+        options.save_netcdf(paths, output)
     elif output or not as_json:
         paths = paths.squeeze("replicate", drop=True) if replicates == 1 else paths
         write_csv(paths.to_dataframe().reset_index(), output)

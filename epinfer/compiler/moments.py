@@ -70,14 +70,17 @@ class Moments:
 @functools.lru_cache(maxsize=64)
 def compile_moments(dynamics: Dynamics, order: int, *, derivative: bool) -> Moments:
     n = len(dynamics.variables)
-    rates, coefficients = split_coefficients(
-        (flow.rate for flow in dynamics.flows), {TIME, *dynamics.variables}
+    flows = dynamics.flows
+    parts, coefficients = split_coefficients(
+        [*(flow.rate for flow in flows), *(flow.noise for flow in flows)],
+        {TIME, *dynamics.variables},
     )
+    dynamics = dynamics.with_rates(parts[: len(flows)]).with_noises(parts[len(flows) :])
     entries = [(i, j) for i in range(n) for j in range(i + 1)] if order > MEAN else []
     cov = {entry: symbol(f"covariance {entry}") for entry in entries}
     program = Program([*dynamics.variables, *cov.values()], list(coefficients))
     cov |= {(j, i): entry for (i, j), entry in cov.items()}
-    drift, jacobian, diffusion = _local_terms(program, dynamics.with_rates(rates), cov, order)
+    drift, jacobian, diffusion = _local_terms(program, dynamics, cov, order)
 
     sizes = {"size": len(program.x), "n": n, "variances": n if entries else 0}
     if order == MEAN or n <= MOST_WRITTEN_OUT:

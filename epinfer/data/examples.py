@@ -1,11 +1,22 @@
-"""Two published outbreaks, small enough to keep in source."""
+"""Published data that ship with epinfer."""
 
+import functools
 import os
+from collections.abc import Callable
+from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from epinfer._errors import DataError, suggest
+
+_MEASLES = Path(__file__).with_name("measles")
+_MEASLES_CITATION = (
+    "He, D., Ionides, E. L. and King, A. A. (2010). Plug-and-play inference for disease dynamics. "
+    "Journal of the Royal Society Interface 7, 271-283. "
+    "Reports from Korevaar, Metcalf and Grenfell (2020), by way of pypomp (MIT licence)."
+)
 
 
 def _school() -> xr.Dataset:
@@ -51,7 +62,36 @@ def _eyam() -> xr.Dataset:
     )
 
 
-_BUILDERS = {"school": _school, "eyam": _eyam}
+def _measles(town: str) -> xr.Dataset:
+    table = pd.read_csv(_MEASLES / "cases.csv", index_col="date", parse_dates=True)
+    return xr.Dataset(
+        {"cases": ("time", table[town].to_numpy(float))},
+        coords={"time": table.index.to_numpy()},
+        attrs={
+            "description": f"Weekly reports of measles in {town.title()}, 1950 to 1963.",
+            "citation": _MEASLES_CITATION,
+        },
+    )
+
+
+def _demography(town: str) -> xr.Dataset:
+    """A year's births are dated to its middle, and four years on, when they become susceptible."""
+    table = pd.read_csv(_MEASLES / "demography.csv", index_col=["town", "year"]).loc[town]
+    columns = {
+        "N": table["pop"].set_axis(pd.to_datetime([f"{year}-01-01" for year in table.index])),
+        "births": table["births"].set_axis(
+            pd.to_datetime([f"{year + 4}-07-02" for year in table.index])
+        ),
+    }
+    result = pd.DataFrame(columns).rename_axis("time").to_xarray().astype(float)
+    description = f"The covariates of the model 'measles' for {town.title()}: N, and births a year."
+    return result.assign_attrs(description=description, citation=_MEASLES_CITATION)
+
+
+_BUILDERS: dict[str, Callable[[], xr.Dataset]] = {"school": _school, "eyam": _eyam}
+for _town in ("london", "halesworth"):
+    _BUILDERS[_town] = functools.partial(_measles, _town)
+    _BUILDERS[f"{_town}-demography"] = functools.partial(_demography, _town)
 EXAMPLES = tuple(_BUILDERS)
 
 
@@ -65,14 +105,17 @@ def example_data(name: str) -> xr.Dataset:
 
     Parameters
     ----------
-    name : {"school", "eyam"}
-        Influenza in a boarding school in 1978 (column ``in_bed``, days 1 to 14), or plague in
-        Eyam in 1666 (columns ``S`` and ``I``, months 0 to 4).
+    name : str
+        "school": influenza in a boarding school in 1978 (column ``in_bed``, days 1 to 14).
+        "eyam": plague in 1666 (columns ``S`` and ``I``, months 0 to 4). "london" and "halesworth":
+        weekly measles (column ``cases``), whose covariates are "london-demography" and
+        "halesworth-demography".
 
     Returns
     -------
     xarray.Dataset
-        Dimension ``time``, with attributes ``population``, ``description`` and ``citation``.
+        Dimension ``time``, with attributes ``description``, ``citation`` and, where it is
+        constant, ``population``.
 
     Examples
     --------

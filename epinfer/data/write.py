@@ -7,12 +7,20 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import xarray as xr
 
 from epinfer._files import atomic_path
 
 # A spreadsheet set to another separator starts a new cell after a semicolon, tab or line break.
 _FORMULA = re.compile(r'(^|[;\t\r\n])(?=[\s"]*[=+\-@])')
 _NEGATIVE = re.compile(r"-\d+\.?\d*(e[-+]?\d+)?")
+
+# Stands for "/" in the name of a column, which DataTree and netCDF would read as a subgroup.
+SLASH = "\N{DIVISION SLASH}"
+
+
+def without_slashes(data: xr.Dataset) -> xr.Dataset:
+    return data.rename({name: str(name).replace("/", SLASH) for name in data})
 
 
 def write_csv(frame: pd.DataFrame, path: Path | None) -> None:

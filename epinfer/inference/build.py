@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 
 from epinfer._errors import ArgumentError
+from epinfer.data.write import SLASH
 from epinfer.inference.ops import Handle, Replicate, Terms
 from epinfer.inference.posing import definitions_of, pose, priors_of, warn_of_unused
-from epinfer.inference.record import SLASH
 from epinfer.inference.stack import pm, pt
 from epinfer.language.algebra import evaluate
 from epinfer.language.library import ModelLike
@@ -27,6 +27,10 @@ def build(
     initial: Mapping[str, float | str] | str | None = None,
     start: Any = None,
     method: str = "lna",
+    covariates: Any = None,
+    interpolation: Mapping[str, str] | str | None = None,
+    varying: Mapping[str, str] | None = None,
+    pooling: Mapping[str, str] | str | None = None,
 ) -> Any:
     """A PyMC model of the data. The arguments are those of `fit`.
 
@@ -62,6 +66,10 @@ def build(
         initial=initial,
         start=start,
         method=method,
+        covariates=covariates,
+        interpolation=interpolation,
+        varying=varying,
+        pooling=pooling,
     )
     likelihood = make_likelihood(problem)
     declared = priors_of(likelihood)
@@ -74,7 +82,9 @@ def build(
             else:
                 _check_free(target, name)
                 dims = _add_dimensions(target, dimensions)
-                parameters[name] = declared[name].declare(name, **({"dims": dims} if dims else {}))
+                parameters[name] = declared[name].declare(
+                    name, tuple(map(len, dimensions.values())), dims
+                )
         known = likelihood.values | parameters
         for name, expression in definitions_of(likelihood).items():
             if target.name_for(name) not in target.named_vars:

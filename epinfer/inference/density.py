@@ -17,8 +17,8 @@ from epinfer.compiler.context import Context, Record, layout, record_at
 from epinfer.compiler.jit import REALS, Pointer, address_of, call, kernel, reals_at, scratch, shift
 from epinfer.compiler.memory import allocate, clear, copy, release
 from epinfer.inference.graph import graph_of
-from epinfer.inference.priors import Prior
 from epinfer.inference.stack import nutpie_model
+from epinfer.inference.tied import AnyPrior
 from epinfer.likelihood.base import HANDLE, Likelihood
 
 DENSITY = layout("prior handle weights size theta_size reported centre factor")
@@ -35,7 +35,7 @@ class Whitening(NamedTuple):
 
 
 class Density:
-    def __init__(self, likelihood: Likelihood, priors: Mapping[str, Prior]) -> None:
+    def __init__(self, likelihood: Likelihood, priors: Mapping[str, AnyPrior]) -> None:
         self.likelihood, self.priors, self.calls = likelihood, priors, 0
         self.graph = graph = graph_of(likelihood, priors)
         self._plain = Context(
@@ -60,6 +60,7 @@ class Density:
         start = buffer.ctypes.data
         self.calls += 1
         if self._function(size, start, start + 8 * size, start + 16 * size, self._plain.address):
+            self.likelihood.raise_failure()
             return -np.inf, np.zeros(size)
         return buffer[-1], buffer[size:-1]
 

@@ -26,6 +26,12 @@ def _about_sampling(posterior: Posterior) -> list[str]:
             "posterior may be missing. Narrower priors, or fixing a parameter that the data say "
             "little about, usually cures this."
         )
+    if run.statistics["reached_max_treedepth"].mean() > 0.05:
+        doubts.append(
+            "The sampler often ran out of steps, so the posterior is a thin, bent ridge. That is "
+            "slow, not wrong. It helps to make parameters of what the data fix closely, such as "
+            "the equilibrium, and to write the rates in terms of them."
+        )
     names = [name for name, shape in posterior.graph.shapes.items() for _ in np.ndindex(shape)]
     ess, r_hat = mixing(run.values)
     ess, r_hat = np.nan_to_num(ess), np.nan_to_num(r_hat, nan=1.0, posinf=np.inf)

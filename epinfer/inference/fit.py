@@ -1,26 +1,16 @@
 """`fit`: from a model and data to a posterior that ArviZ reads."""
 
-import json
-import sys
 from collections.abc import Mapping
 from typing import Any
 
-import numpy as np
-import xarray as xr
-
-from epinfer._errors import ArgumentError, EpinferError, warn
-from epinfer.inference.diagnostics import doubts_about
+from epinfer._errors import warn
+from epinfer.inference.assemble import fit_problem
 from epinfer.inference.nuts import Settings
-from epinfer.inference.posing import pose, priors_of, warn_of_unused
-from epinfer.inference.posterior import Posterior, draw_posterior
-from epinfer.inference.quantities import parameters_of, with_consequences
-from epinfer.inference.record import describe, without_slashes
-from epinfer.inference.stack import Fit, make_fit
+from epinfer.inference.posing import pose_in_text
+from epinfer.inference.stack import Fit
 from epinfer.language.arguments import as_count
 from epinfer.language.library import ModelLike
-from epinfer.likelihood.choose import make_likelihood
-from epinfer.likelihood.problem import Problem
-from epinfer.simulation.streams import Seed, branch, usable_cores, whole_seed
+from epinfer.simulation.streams import Seed, usable_cores, whole_seed
 
 
 def fit(
@@ -34,10 +24,15 @@ def fit(
     initial: Mapping[str, float | str] | str | None = None,
     start: Any = None,
     method: str = "lna",
+    covariates: Any = None,
+    interpolation: Mapping[str, str] | str | None = None,
+    varying: Mapping[str, str] | None = None,
+    pooling: Mapping[str, str] | str | None = None,
     draws: int = 1000,
     tune: int = 400,
     chains: int = 4,
     cores: int | None = None,
+    executor: Any = None,
     seed: Seed = None,
     progress: bool = True,
 ) -> Fit:
@@ -64,10 +59,23 @@ def fit(
         The time of the initial state; by default one interval before the first row.
     method
         The likelihood: "lna", "gaussian", "ode" or "exact".
+    covariates
+        A table over time, in any form that `data` can take. Each column gives the values of the
+        parameter of its name, or of N. It must cover the time from the start to the last row.
+    interpolation
+        "step" or "linear", for all covariates or by name. By default as in the model, or "step".
+    varying
+        Parameters that change in an unknown way, as in {"R0": "RandomWalk(step=7)"}. The others
+        are ChangePoints(20, 45), ChangePoints(count=2) and Weekday().
+    pooling
+        For data with a dimension "group": "shared" (the default), "separate" or "partial" for
+        each parameter by name. Just "separate" fits each group on its own.
     draws, tune, chains
         Draws kept from each chain, draws spent on tuning before those, and the number of chains.
     cores
         The number of threads; by default all.
+    executor
+        Where the fits of pooling="separate" run, as in `calibrate`.
     seed
         Fixes the result, whatever `cores` is.
     progress
@@ -94,7 +102,7 @@ def fit(
     >>> round(float(fit.posterior["R0"].mean()))
     4
     """
-    problem, variables = pose(
+    problem = pose_in_text(
         model,
         data,
         population=population,
@@ -104,64 +112,18 @@ def fit(
         initial=initial,
         start=start,
         method=method,
+        covariates=covariates,
+        interpolation=interpolation,
+        varying=varying,
+        pooling=pooling,
     )
-    if variables:
-        raise ArgumentError(
-            f"fit takes priors as text, such as 'LogNormal(1, 0.5)', so that it can save them. "
-            f"To use a PyMC variable for '{next(iter(variables))}', call build and pm.sample."
-        )
-    return fit_problem(problem, settings_of(draws, tune, chains, cores, progress), whole_seed(seed))
+    settings = settings_of(draws, tune, chains, cores, progress)
+    result, doubts = fit_problem(problem, settings, whole_seed(seed), executor)
+    for doubt in doubts:
+        warn(doubt)
+    return result
 
 
 def settings_of(draws: Any, tune: Any, chains: Any, cores: Any, progress: Any) -> Settings:
     counts = as_count(draws, "draws"), as_count(tune, "tune"), as_count(chains, "chains")
     return Settings(*counts, usable_cores(cores), bool(progress))
-
-
-def fit_problem(problem: Problem, settings: Settings, seed: int) -> Fit:
-    def say(stage: str) -> None:
-        if settings.progress:
-            print(f"{stage}...", file=sys.stderr, flush=True)
-
-    likelihood, seeds = make_likelihood(problem), np.random.SeedSequence(seed)
-    priors = priors_of(likelihood)
-    warn_of_unused(likelihood)
-    posterior = draw_posterior(likelihood, priors, settings, branch(seeds, 0), say)
-    say("Deriving quantities and predictions")
-    groups = _groups(posterior, seeds, settings.cores)
-    doubts = doubts_about(posterior)
-    attributes = describe(likelihood.problem) | {
-        "seed": str(seed),
-        "tune": settings.tune,
-        "gradients": posterior.run.gradients,
-        "warnings": json.dumps(doubts),
-    }
-    groups["posterior"].attrs = dict(attributes)
-    for doubt in doubts:
-        warn(doubt)
-    return make_fit({name: without_slashes(group) for name, group in groups.items()}, attributes)
-
-
-def _groups(
-    posterior: Posterior, seed: np.random.SeedSequence, cores: int
-) -> dict[str, xr.Dataset]:
-    likelihood, thetas = posterior.likelihood, posterior.thetas
-    parameters = parameters_of(likelihood, posterior.graph, posterior.values)
-    columns = list(likelihood.observed.data_vars)
-    terms = likelihood.row_terms(thetas)
-    samples = {
-        "posterior": with_consequences(likelihood, parameters, branch(seed, 1), cores),
-        "log_likelihood": terms.to_dataset(
-            name=columns[0] if len(columns) == 1 else "observations"
-        ),
-    }
-    try:
-        samples["posterior_predictive"] = likelihood.replicate(
-            likelihood.unpack(thetas), len(thetas), branch(seed, 2), cores=cores
-        )
-    except EpinferError as error:
-        warn(f"The fit has no posterior_predictive group, as simulating it failed. {error}")
-    groups = {name: posterior.by_chain(group) for name, group in samples.items()}
-    labels = {name: groups["posterior"][name] for name in ("chain", "draw")}
-    groups["sample_stats"] = posterior.run.statistics.assign_coords(labels)
-    return groups | {"observed_data": likelihood.observed}

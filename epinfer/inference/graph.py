@@ -14,15 +14,16 @@ from epinfer.compiler import jit
 from epinfer.compiler.cache import load_generated
 from epinfer.compiler.printer import HEADER
 from epinfer.inference import priors as prior_definitions
-from epinfer.inference.priors import Prior
+from epinfer.inference import tied
 from epinfer.inference.stack import interpreted, pm, pt, pytensor
+from epinfer.inference.tied import AnyPrior
 from epinfer.likelihood.base import Likelihood
 
 PRIOR_DRAWS = 300
 # PyTensor's settings are global.
 _BUILDING = threading.RLock()
 
-Declarations = tuple[tuple[str, Prior, tuple[int, ...]], ...]
+Declarations = tuple[tuple[str, AnyPrior, tuple[int, ...]], ...]
 
 _SOURCE = """
 from numba import carray
@@ -47,10 +48,10 @@ class Graph:
     def __init__(self, declarations: Declarations) -> None:
         with interpreted(), pm.Model(model=None) as self._priors:
             for name, prior, shape in declarations:
-                prior.declare(name, **({"shape": shape} if shape else {}))
+                prior.declare(name, shape)
         model = self._priors
         names = dict.fromkeys([name for name, _, _ in declarations] + list(model.named_vars))
-        self._reported = [model[name] for name in names if not name.endswith("__")]
+        self._reported = [model[name] for name in names if not name.endswith(("__", tied.RAW))]
         self.shapes = {variable.name: variable.type.shape for variable in self._reported}
         self._declarations = declarations
         self._drawing = threading.Lock()
@@ -97,7 +98,7 @@ class Graph:
         vars(lazy)["__getattr__"] = lambda name: getattr(self, f"_jitted_{name}")
         priors = [(prior, shape) for _, prior, shape in self._declarations]
         source = _SOURCE.format(description=ascii((pm.__version__, pytensor.__version__, priors)))
-        modules = (jit, prior_definitions, sys.modules[__name__])
+        modules = (jit, prior_definitions, tied, sys.modules[__name__])
         with _BUILDING:
             return load_generated(HEADER + source, *modules, graph=lazy).prior.address
 
@@ -121,7 +122,7 @@ class Graph:
             return pm.compile([inputs], [result], mode="NUMBA").vm.jit_fn
 
 
-def graph_of(likelihood: Likelihood, priors: Mapping[str, Prior]) -> Graph:
+def graph_of(likelihood: Likelihood, priors: Mapping[str, AnyPrior]) -> Graph:
     shapes = {name: tuple(map(len, dims.values())) for name, dims in likelihood.free.items()}
     with _BUILDING:
         return _graph(tuple((name, priors[name], shape) for name, shape in shapes.items()))

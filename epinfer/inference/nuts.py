@@ -96,6 +96,8 @@ def _run(
     except BaseException:
         sampler.cancel()
         raise
+    finally:
+        density.likelihood.raise_failure()
     points, values = np.split(
         groups_of(trace)["posterior"]["outputs"].values, [density.graph.size], -1
     )

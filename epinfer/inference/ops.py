@@ -106,7 +106,8 @@ class Handle(pytensor.graph.Op):
     """() -> the handle of one likelihood. A copy in another process builds its own."""
 
     def __init__(self, likelihood: Likelihood) -> None:
-        self.likelihood = likelihood
+        # Compiling now brings any error to the user's own call.
+        self.likelihood, _ = likelihood, likelihood.handle
 
     def __getstate__(self) -> dict[str, Any]:
         return {"problem": self.likelihood.problem}

@@ -1,7 +1,6 @@
 """From the arguments of `build` and `fit` to a likelihood and its priors."""
 
 import numbers
-from collections.abc import Mapping
 from typing import Any
 
 import sympy
@@ -9,9 +8,10 @@ import sympy
 from epinfer._errors import ArgumentError, warn
 from epinfer.inference.priors import Prior, read_prior
 from epinfer.inference.stack import pt
+from epinfer.inference.tied import AnyPrior, Tied
 from epinfer.language.algebra import names_in
 from epinfer.language.arguments import as_mapping, as_statements
-from epinfer.language.expressions import Line, parse_call
+from epinfer.language.expressions import Call, Line, parse_call
 from epinfer.language.library import ModelLike, load_model
 from epinfer.language.model import PRIOR_EXAMPLE
 from epinfer.likelihood.base import Likelihood
@@ -33,37 +33,47 @@ def pose(
         if name not in variables:
             parse_call(text, _line(name, text), PRIOR_EXAMPLE)
     observe = None if observe is None else as_statements(observe, "observe")
+    options["varying"] = as_statements(options.get("varying"), "varying")
+    if not isinstance(options.get("pooling"), str):
+        options["pooling"] = as_statements(options.get("pooling"), "pooling", "=")
     problem = Problem(
         load_model(model), data, observe=observe, fixed=fixed, priors=texts, **options
     )
     return problem, variables
 
 
-def priors_of(likelihood: Likelihood) -> dict[str, Prior]:
+def pose_in_text(model: ModelLike, data: Any, **options: Any) -> Problem:
+    """The problem, which must be one that can be saved."""
+    problem, variables = pose(model, data, **options)
+    if variables:
+        raise ArgumentError(
+            "Give priors as text, such as 'LogNormal(1, 0.5)', so that they can be saved. To use "
+            f"a PyMC variable for '{next(iter(variables))}', call build and pm.sample."
+        )
+    return problem
+
+
+def priors_of(likelihood: Likelihood) -> dict[str, AnyPrior]:
     """The prior of each free parameter that has one in text."""
-    problem, priors = likelihood.problem, {}
-    given: Mapping[str, str | None] = problem.priors or {}
+    priors: dict[str, AnyPrior] = {}
     for name in likelihood.free:
-        if name not in given:
-            call = problem.model._priors[name]
-        elif given[name] is not None:
-            call = parse_call(given[name], _line(name, given[name]), PRIOR_EXAMPLE)
-        else:
-            continue
-        priors[name] = read_prior(call, likelihood.values, positive=name in likelihood.positive)
+        if prior := _plain_prior(likelihood, name, name in likelihood.positive):
+            priors[name] = prior
+        if prior and name in likelihood.structure:
+            spread = f"{name}_sd"
+            scale = _plain_prior(likelihood, spread, True) or likelihood.values.get(spread)
+            if not scale or (isinstance(scale, float) and scale < 0):
+                raise ArgumentError(f"Give '{spread}' a prior in text, or a value above 0.")
+            priors[name] = Tied(likelihood.structure[name], prior, scale)
     return priors
 
 
 def warn_of_unused(likelihood: Likelihood) -> None:
-    problem = likelihood.problem
-    in_priors = {
-        name
-        for prior in priors_of(likelihood).values()
-        for name in problem.fixed
-        if name in prior.line.text.partition("(")[2]
-    }
-    used = {*likelihood.scenario.parameters, *in_priors}
-    if unused := [name for name in (*(problem.priors or ()), *problem.fixed) if name not in used]:
+    calls = [call for name in likelihood.free if (call := _written_prior(likelihood, name))]
+    arguments = [e for call in calls for e in (*call.arguments, *dict(call.keywords).values())]
+    used = {*likelihood.scenario.parameters, *likelihood.defaults}
+    used |= {name for expression in arguments for name in expression.names}
+    if unused := [name for name in likelihood.problem.explicit if name not in used]:
         warn(
             f"Nothing in this fit uses {', '.join(map(repr, unused))}, so what was given for "
             f"{'it' if len(unused) == 1 else 'them'} has no effect. The parameters in use are "
@@ -71,14 +81,34 @@ def warn_of_unused(likelihood: Likelihood) -> None:
         )
 
 
+def _plain_prior(likelihood: Likelihood, name: str, positive: bool) -> Prior | None:
+    call = _written_prior(likelihood, name)
+    positive |= likelihood.defaults.get(name) in likelihood.positive
+    return call and read_prior(call, likelihood.values, positive=positive)
+
+
+def _written_prior(likelihood: Likelihood, name: str) -> Call | None:
+    problem = likelihood.problem
+    if name in problem.fixed:
+        return None
+    if name in problem.model._priors and name not in (problem.priors or ()):
+        return problem.model._priors[name]
+    text = {**likelihood.defaults, **(problem.priors or {})}[name]
+    if text in likelihood.free:
+        return _written_prior(likelihood, text)
+    return None if text is None else parse_call(text, _line(name, text), PRIOR_EXAMPLE)
+
+
 def definitions_of(likelihood: Likelihood) -> dict[str, sympy.Expr]:
     """The model's definitions, such as beta, that are functions of the free parameters."""
     scalars = {name for name, dimensions in likelihood.free.items() if not dimensions}
     system, found = likelihood.scenario.system, {}
+    constants = likelihood.values.keys() - likelihood.changing
+    scalars -= likelihood.changing
     for name, written in system.definitions.items():
         expression = system.resolve(written, counts_events=True)
         names = set(names_in(expression))
-        if names & scalars and names <= {*scalars, *likelihood.values}:
+        if names & scalars and names <= scalars | constants:
             found[name] = expression
     return found
 

@@ -11,7 +11,7 @@ from epinfer.inference.density import Density
 from epinfer.inference.graph import Graph
 from epinfer.inference.modes import Mode, find_modes
 from epinfer.inference.nuts import Run, Settings, sample
-from epinfer.inference.priors import Prior
+from epinfer.inference.tied import AnyPrior
 from epinfer.likelihood.base import Likelihood
 from epinfer.simulation.streams import generator_for
 
@@ -49,12 +49,12 @@ class Posterior:
             for name, array in samples.items()
         }
         labels = {**samples.coords, "chain": np.arange(chains), "draw": np.arange(draws)}
-        return xr.Dataset(arrays, coords=labels)
+        return xr.Dataset(arrays, coords=labels, attrs=samples.attrs)
 
 
 def draw_posterior(
     likelihood: Likelihood,
-    priors: Mapping[str, Prior],
+    priors: Mapping[str, AnyPrior],
     settings: Settings,
     seed: np.random.SeedSequence,
     say: Callable[[str], None] = lambda stage: None,

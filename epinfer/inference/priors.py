@@ -82,19 +82,30 @@ class Prior:
     positive: bool
     line: Line = field(compare=False, repr=False)
 
-    def declare(self, name: str, **shape: Any) -> Any:
-        """Add the variable to the current PyMC model. `shape` is PyMC's `shape` or `dims`."""
+    @property
+    def link(self) -> str:
+        """The scale on which the variable is unbounded: "logit", "log" or "identity"."""
+        bounds = dict(self.arguments)
+        lower = bounds.get("lower", -math.inf if self.family == "TruncatedNormal" else 0.0)
+        upper = bounds.get("upper", 1.0 if self.family in (*_SHARES, "Uniform") else math.inf)
+        if not self.positive and (self.family in _UNBOUNDED or lower < 0):
+            return "identity"
+        return "logit" if upper == 1.0 else "log"
+
+    def declare(self, name: str, shape: tuple[int, ...] = (), dims: Any = None) -> Any:
+        """Add the variable, with independent entries, to the current PyMC model."""
         family, arguments = self.family, dict(self.arguments)
+        options: dict[str, Any] = {"shape": shape, "dims": dims} if shape else {}
         if self.positive and family in ("Normal", "TruncatedNormal", "Uniform"):
             family = "TruncatedNormal" if family == "Normal" else family
             arguments["lower"] = max(arguments.get("lower", 0.0), 0.0)
         elif self.positive and family in _UNBOUNDED:
-            return pm.Truncated(name, getattr(pm, family).dist(**arguments), lower=0.0, **shape)
+            return pm.Truncated(name, getattr(pm, family).dist(**arguments), lower=0.0, **options)
         if family in (*_SHARES, "Uniform") or "upper" in arguments:
             lower = arguments.get("lower", -math.inf if family == "TruncatedNormal" else 0.0)
             if lower >= 0:
-                shape["default_transform"] = LogUntilTop(lower, arguments.get("upper", 1.0))
-        return getattr(pm, family)(name, **arguments, **shape)
+                options["default_transform"] = LogUntilTop(lower, arguments.get("upper", 1.0))
+        return getattr(pm, family)(name, **arguments, **options)
 
 
 def read_prior(call: Call, known: Mapping[str, float], *, positive: bool = False) -> Prior:

@@ -11,19 +11,20 @@ import xarray as xr
 
 import epinfer
 from epinfer._errors import ArgumentError, DataError
+from epinfer.data.write import SLASH
 from epinfer.inference.stack import Fit, groups_of
 from epinfer.language.model import Model
 from epinfer.likelihood.problem import Problem
 
 FORMAT = 1
-# Stands for "/" in the name of a column, which DataTree and netCDF would read as a subgroup.
-SLASH = "\N{DIVISION SLASH}"
+# These parts of a problem are not among its options in JSON.
+_APART = ("model", "data", "covariates")
 _LIBRARIES = ("pymc", "pytensor", "arviz", "nutpie", "numba", "numpy")
 
 
 def describe(problem: Problem) -> dict[str, Any]:
     """The attributes, all text or numbers, that stand for a problem apart from its data."""
-    names = [field.name for field in fields(problem) if field.name not in ("model", "data")]
+    names = [field.name for field in fields(problem) if field.name not in _APART]
     versions = {"epinfer": epinfer.__version__} | {name: version(name) for name in _LIBRARIES}
     return {
         "epinfer_format": FORMAT,
@@ -35,7 +36,7 @@ def describe(problem: Problem) -> dict[str, Any]:
 
 
 def attributes_of(fit: Fit) -> dict[str, Any]:
-    """A fit's attributes. They are on the posterior too, as some of ArviZ's tools drop the root's."""
+    """A fit's attributes. The posterior has them too, as ArviZ can drop the root's."""
     groups = groups_of(fit)
     attributes = {**(groups["posterior"].attrs if "posterior" in groups else {}), **fit.attrs}
     if "epinfer_format" not in attributes or not {"posterior", "observed_data"} <= set(groups):
@@ -44,17 +45,15 @@ def attributes_of(fit: Fit) -> dict[str, Any]:
 
 
 def problem_of(fit: Fit) -> Problem:
-    data = groups_of(fit)["observed_data"]
-    return restore(attributes_of(fit), data.rename({n: n.replace(SLASH, "/") for n in data}))
+    return restore(attributes_of(fit), groups_of(fit))
 
 
-def without_slashes(group: xr.Dataset) -> xr.Dataset:
-    return group.rename({name: str(name).replace("/", SLASH) for name in group})
-
-
-def restore(attributes: Mapping[str, Any], data: Any) -> Problem:
+def restore(attributes: Mapping[str, Any], groups: Mapping[str, xr.Dataset]) -> Problem:
     model = Model.from_toml(attributes["model_text"], name=attributes["model_name"])
-    return Problem(model, data, **json.loads(attributes["options"]))
+    data = groups["observed_data"]
+    data = data.rename({name: str(name).replace(SLASH, "/") for name in data})
+    options = json.loads(attributes["options"])
+    return Problem(model, data, covariates=groups.get("constant_data"), **options)
 
 
 def check_format(attributes: Mapping[str, Any], source: str) -> None:
@@ -68,7 +67,9 @@ def check_format(attributes: Mapping[str, Any], source: str) -> None:
 
 
 def _plain(value: Any) -> Any:
+    if isinstance(value, xr.DataArray) and value.ndim == 1:
+        value = value.to_series()
     if hasattr(value, "items"):
-        return dict(value.items())
+        return {str(key): item for key, item in value.items()}
     array = np.asarray(value)
     return array.tolist() if array.dtype.kind in "iuf" else str(value)

@@ -18,7 +18,7 @@ def save(fit: Fit, path: str | os.PathLike[str]) -> None:
     write_groups(groups_of(fit), attributes_of(fit), path)
 
 
-def load(path: str | os.PathLike[str]) -> Fit:
+def load_fit(path: str | os.PathLike[str]) -> Fit:
     """Open a saved fit, as what the installed ArviZ takes."""
     groups, attributes = read_groups(path)
     if not {"posterior", "observed_data"} <= set(groups):

@@ -89,6 +89,8 @@ def to_sympy(expression: Expression, meaning: Callable[[str], sympy.Expr]) -> sy
             return meaning(node.text)
         if node.head == "number":
             return _number(float(node.text))
+        if node.head == "delay":
+            raise expression.line.error("A delay can stand only in an observation itself.")
         arguments = [build(argument) for argument in node.arguments]
         if node.head not in ("sum", "product") and all(a.is_Number for a in arguments):
             return _fold(node.head, arguments, expression.line)

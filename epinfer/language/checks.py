@@ -2,28 +2,42 @@
 
 import numpy as np
 
-from epinfer._errors import suggest
+from epinfer._errors import ModelError, suggest
 from epinfer.language.algebra import evaluate, names_in
+from epinfer.language.delays import with_delays
 from epinfer.language.expressions import Expression
 from epinfer.language.model import Model
 from epinfer.language.system import System, system_of
 
 
 def check_model(model: Model) -> None:
+    for name, expression in model._noise.items():
+        if name not in model.transitions:
+            advice = suggest(name, model.transitions)
+            raise expression.line.error(
+                f"Noise goes on a transition, and '{name}' is none. {advice}"
+            )
+    model = with_delays(model, model._observe)
     system = system_of(model)
     for expression in model._expressions():
         system.resolve(expression, counts_events=True)
     for name, expression in model._initial.items():
         check_compartment(name, expression, model)
     known = parameter_names(model)
-    for name, prior in model._priors.items():
-        if name not in known:
-            raise prior.line.error(f"'{name}' is not a parameter. {suggest(name, known)}")
-    check_sources(system)
+    # A variation brings parameters of its own, whose names begin with that of the one it varies.
+    brought = tuple(f"{name}_" for name in model._varying)
+    for name, entry in (*model._priors.items(), *model._varying.items()):
+        if name not in known and not name.startswith(brought):
+            raise entry.line.error(f"'{name}' is not a parameter. {suggest(name, known)}")
+    for name in model._covariates:
+        if name not in (*known, "N"):
+            raise ModelError(f"The covariate '{name}' is used nowhere. {suggest(name, known)}")
+    if model.kind == "reactions":
+        check_sources(system)
 
 
 def check_compartment(name: str, expression: Expression, model: Model) -> None:
-    if name not in model.compartments:
+    if name not in (*model.compartments, *model._stages):
         problem = f"Unknown compartment '{name}'. {suggest(name, model.compartments)}"
         raise expression.line.error(problem)
 

@@ -11,12 +11,14 @@ import numpy as np
 import sympy
 
 from epinfer._errors import ArgumentError
+from epinfer.language import viral_load
 from epinfer.language.algebra import POPULATION, TIME, evaluate, names_in, symbol
 from epinfer.language.scenario import Scenario
 
 # The sum of the initial counts may be off by this share of N through rounding.
 _ROUNDING = 1e-12
 _SMALLEST = 1e-300
+_SPREADS = {"NegativeBinomial": "dispersion k", "Normal": "sd", "Count": "variance"}
 
 
 @dataclass(frozen=True)
@@ -37,7 +39,11 @@ def conditions_of(scenario: Scenario) -> list[Condition]:
 def positive_parameters(scenario: Scenario) -> set[str]:
     """The parameters that a condition keeps from being negative."""
     margins = [condition.margin.as_coeff_Add() for condition in conditions_of(scenario)]
-    return {rest.name for offset, rest in margins if rest.is_Symbol and offset <= 0}
+    # The rate of a delay's stages has its mean as a divisor.
+    parts = [rest.as_coeff_Mul() for offset, rest in margins if offset <= 0]
+    bases = [base for factor, part in parts if factor > 0 for base in (part, 1 / part)]
+    intensities = [flow.noise.base for flow in scenario.system.flows if flow.noise.is_Pow]
+    return {base.name for base in (*bases, *intensities) if base.is_Symbol}
 
 
 def check_values(scenario: Scenario, values: Mapping[str, Any]) -> None:
@@ -64,9 +70,15 @@ def _initial(scenario: Scenario) -> Iterator[Condition]:
         if count.has(POPULATION):
             problem += " The other compartments add up to more than the population N."
         yield Condition(count + (slack if count.is_Add else 0), count, problem)
+    if scenario.model.kind == viral_load.KIND:
+        infected, total = (scenario.start[symbol(name)] for name in "IV")
+        yield Condition(POPULATION - infected, infected, "The initial I is {}, more than N.")
+        yield Condition(
+            infected - total, total, "The initial V is {}, more than I: a load is at most 1."
+        )
     if scenario.system.closed and slack:
         total = sympy.Add(*scenario.start.values())
-        *others, last = scenario.model.compartments
+        *others, last = scenario.system.people
         problem = (
             f"The initial state adds up to {{}}, but the population N is "
             f"{scenario.constants['N']:.12g}. A compartment that is not named starts at 0; to let "
@@ -78,8 +90,8 @@ def _initial(scenario: Scenario) -> Iterator[Condition]:
 
 
 def _rates(scenario: Scenario) -> Iterator[Condition]:
-    for flow in scenario.system.flows:
-        problem = f"The transition '{flow.name}' has a negative rate"
+    for flow in scenario.system.steady.flows + scenario.system.steady.hidden_flows:
+        problem = f"The transition '{flow.name or 'decay'}' has a negative rate"
         place = flow.line.quote()
         if (factor := _sign_factor(flow.rate, scenario)) is not None:
             yield Condition(factor, factor, problem + ": it has the factor {}.", place)
@@ -110,8 +122,7 @@ def _observations(scenario: Scenario) -> Iterator[Condition]:
         if column.family == "Binomial":
             for margin in (extra, 1 - extra):
                 yield Condition(margin, extra, "The probability p is {}, outside 0 to 1.", place)
-        elif column.family in ("NegativeBinomial", "Normal"):
-            name = "sd" if column.family == "Normal" else "dispersion k"
+        elif name := _SPREADS.get(column.family):
             yield Condition(extra - _SMALLEST, extra, f"The {name} is {{}}, not above 0.", place)
 
 

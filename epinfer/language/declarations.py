@@ -7,13 +7,14 @@ from dataclasses import dataclass
 from epinfer._errors import suggest
 from epinfer.language.expressions import NAME, Expression, Line, parse_call, parse_expression
 
-# Each observation distribution and its arguments. The filter numbers them in this order.
+# Each observation distribution and its arguments.
 FAMILIES = {
     "Poisson": ("mean",),
     "NegativeBinomial": ("mean", "k"),
     "Binomial": ("count", "p"),
     "Normal": ("mean", "sd"),
     "Exact": ("count",),
+    "Count": ("mean", "variance"),
 }
 _PYMC_SPELLINGS = {"mu": "mean", "alpha": "k", "n": "count", "sigma": "sd"}
 

@@ -49,6 +49,10 @@ class Dynamics:
         flows = (replace(flow, rate=rate) for flow, rate in zip(self.flows, rates, strict=True))
         return replace(self, flows=tuple(flows))
 
+    def with_noises(self, noises: Iterable[sympy.Expr]) -> "Dynamics":
+        flows = (replace(flow, noise=noise) for flow, noise in zip(self.flows, noises, strict=True))
+        return replace(self, flows=tuple(flows))
+
     @functools.cached_property
     def drift(self) -> list[sympy.Expr]:
         return [
@@ -65,9 +69,14 @@ class Dynamics:
         index = {name: i for i, name in enumerate(self.names)}
         matrix = [[sympy.S.Zero] * len(index) for _ in index]
         for flow in self.flows:
-            for first, a in flow.jump.items():
-                for second, b in flow.jump.items():
-                    matrix[index[first]][index[second]] += a * b * flow.rate
+            variance = flow.rate + flow.noise * flow.rate**2
+            jumps = flow.jump.items()
+            entries = {(first, second): a * b for first, a in jumps for second, b in jumps}
+            if flow.pairs is not None:
+                entries = {pair: w for a, b, w in flow.pairs for pair in ((a, b), (b, a))}
+            for (first, second), weight in entries.items():
+                if first in index and second in index:
+                    matrix[index[first]][index[second]] += weight * variance
         return matrix
 
 
@@ -85,9 +94,13 @@ def dynamics_of(
     With `eliminate`, each conserved total removes one compartment, a `spare` one if it can.
     """
     counters = tuple(flow.name for flow in system.flows if flow.name in wanted)
-    needed = set(wanted)
+    needed = {*wanted, *(name for flow in system.hidden_flows for name in flow.jump)}
     while True:
-        flows = [f for f in system.flows if f.name in needed or needed.intersection(f.jump)]
+        flows = [
+            f
+            for f in system.flows + system.hidden_flows
+            if f.name in needed or needed.intersection(f.jump)
+        ]
         sources = set(names_in(*(flow.rate for flow in flows))) & set(system.compartments)
         if sources <= needed:
             break

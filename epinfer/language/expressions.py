@@ -23,6 +23,7 @@ _TOKEN = re.compile(
 FUNCTIONS = {
     **dict.fromkeys(["exp", "log", "sqrt", "sin", "cos", "tanh", "abs"], (1, 1)),
     **dict.fromkeys(["min", "max"], (2, 10)),
+    "delay": (3, 3),
 }
 
 
@@ -198,6 +199,8 @@ class _Parser:
         self.expect(")")
         least, most = FUNCTIONS[function]
         if not least <= len(arguments) <= most:
-            count = "one argument" if most == 1 else f"{least} to {most} arguments"
+            count = {1: "one argument", 3: "a transition, a mean and a shape"}.get(
+                most, f"{least} to {most} arguments"
+            )
             raise self.line.error(f"'{function}' takes {count}.")
         return Node(function, tuple(arguments))

@@ -2,11 +2,12 @@
 
 import re
 import tomllib
-from collections.abc import Iterator
+from collections.abc import Hashable, Iterator
 from dataclasses import dataclass, field
 from typing import Any
 
 from epinfer._errors import ModelError, suggest
+from epinfer.language import viral_load
 from epinfer.language.declarations import (
     Observation,
     Transition,
@@ -14,18 +15,22 @@ from epinfer.language.declarations import (
     parse_transition,
 )
 from epinfer.language.expressions import NAME, Call, Expression, Line, parse_call, parse_expression
+from epinfer.language.varying import Covariate, Variation, parse_covariate, parse_variation
 
 MAX_FILE_SIZE = 1_000_000
 MAX_COMPARTMENTS = 100
 MAX_ENTRIES = 1000
 
-KINDS = ("reactions",)
+KINDS = ("reactions", viral_load.KIND)
 TIME_UNITS = ("hour", "day", "week", "month", "year")
 PRIOR_EXAMPLE = "LogNormal(mu=0, sigma=1)"
 # Results use these as the names of their dimensions.
 DIMENSIONS = ("time", "replicate", "chain", "draw")
 
-_TABLES = ("transitions", "definitions", "initial", "observe", "priors")
+_TABLES = (
+    *("transitions", "definitions", "initial", "observe", "priors"),
+    *("covariates", "varying", "noise"),
+)
 _KEYS = ("description", "kind", "time_unit", "compartments", "infected", *_TABLES)
 
 
@@ -65,6 +70,13 @@ class Model:
     _initial: dict[str, Expression] = field(default_factory=dict)
     _observe: dict[str, Observation] = field(default_factory=dict)
     _priors: dict[str, Call] = field(default_factory=dict)
+    _covariates: dict[str, Covariate] = field(default_factory=dict)
+    _varying: dict[str, Variation] = field(default_factory=dict)
+    _noise: dict[str, Expression] = field(default_factory=dict)
+    # The compartments that hold no people (delayed reports, squared loads), and what sets this
+    # model apart from its text.
+    _stages: tuple[str, ...] = ()
+    _variant: tuple[Hashable, ...] = ()
 
     @classmethod
     def from_toml(cls, text: str, *, name: str = "model") -> "Model":
@@ -81,20 +93,27 @@ class Model:
         """The names that the rates need a value or a prior for."""
         from epinfer.language.system import system_of
 
-        return tuple(name for name in system_of(self).parameters if name != "N")
+        names = system_of(self).parameters
+        return tuple(name for name in names if name != "N" and name not in self._covariates)
 
     def _expressions(self) -> Iterator[Expression]:
         yield from (transition.rate for transition in self.transitions.values())
         yield from self._definitions.values()
         yield from self._initial.values()
+        yield from self._noise.values()
+        if self.kind == viral_load.KIND:
+            yield parse_expression("alpha", Line(self.name, 'kind = "viral-load"'))
         for observation in self._observe.values():
             yield from observation.arguments
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, Model) and (self.name, self.text) == (other.name, other.text)
+        return isinstance(other, Model) and self._identity() == other._identity()
 
     def __hash__(self) -> int:
-        return hash((self.name, self.text))
+        return hash(self._identity())
+
+    def _identity(self) -> Hashable:
+        return self.name, self.text, self._variant
 
     def __repr__(self) -> str:
         return f"<epinfer.Model '{self.name}': {', '.join(self.compartments)}>"
@@ -138,6 +157,9 @@ class _Reader:
         for key in self.document:
             if key not in _KEYS:
                 raise self.line("", key).error(f"Unknown entry '{key}'. {suggest(key, _KEYS)}")
+        kind = self.choice("kind", KINDS) or KINDS[0]
+        if kind == viral_load.KIND:
+            self.supply_viral_load()
         compartments = self.names("compartments")
         if not compartments:
             raise ModelError(f'{self.name} needs a line such as: compartments = ["S", "I", "R"]')
@@ -147,7 +169,7 @@ class _Reader:
             name=self.name,
             text=self.text,
             description=str(self.document.get("description", "")),
-            kind=self.choice("kind", KINDS) or KINDS[0],
+            kind=kind,
             time_unit=self.choice("time_unit", TIME_UNITS),
             compartments=compartments,
             infected=self.infected(compartments),
@@ -167,7 +189,19 @@ class _Reader:
                 key: parse_call(value, line, PRIOR_EXAMPLE)
                 for key, value, line in self.entries("priors")
             },
+            _covariates={k: parse_covariate(v, line) for k, v, line in self.entries("covariates")},
+            _varying={key: parse_variation(v, line) for key, v, line in self.entries("varying")},
+            _noise={key: parse_expression(v, line) for key, v, line in self.entries("noise")},
+            _stages=(viral_load.SQUARES,) if kind == viral_load.KIND else (),
         )
+
+    def supply_viral_load(self) -> None:
+        for key, entry in viral_load.STRUCTURE.items():
+            if self.document.setdefault(key, entry) != entry:
+                raise self.line("", key).error(f"The kind 'viral-load' supplies its own {key}.")
+        if isinstance(initial := self.document.setdefault("initial", {}), dict):
+            initial.setdefault("V", "I")
+            initial.setdefault(viral_load.SQUARES, "V^2 / max(I, 1e-9)")
 
     def choice(self, key: str, choices: tuple[str, ...]) -> str | None:
         value = self.document.get(key)

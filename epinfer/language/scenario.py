@@ -9,10 +9,12 @@ from typing import Any
 import sympy
 
 from epinfer._errors import ArgumentError, suggest
+from epinfer.language import viral_load
 from epinfer.language.algebra import POPULATION, TIME, names_in, symbol
 from epinfer.language.arguments import as_mapping, as_number, as_statements
 from epinfer.language.checks import check_compartment, parameter_names
 from epinfer.language.declarations import Observation, parse_observation
+from epinfer.language.delays import with_delays
 from epinfer.language.expressions import Expression, Line, Node, parse_expression
 from epinfer.language.model import DIMENSIONS, Model
 from epinfer.language.system import System, system_of
@@ -20,7 +22,7 @@ from epinfer.language.system import System, system_of
 
 @dataclass(frozen=True)
 class Column:
-    """How one column of data arises. `extra` is the k, p or sd of its family, or else 0."""
+    """How one column of data arises. `extra` is its family's second argument, or else 0."""
 
     name: str
     family: str
@@ -64,7 +66,9 @@ class Scenario:
     @property
     def countable(self) -> tuple[str, ...]:
         """The compartments and transitions whose values are whole numbers."""
-        return (*self.model.compartments, *self.model.transitions)
+        loads = ("V", viral_load.SQUARES) if self.model.kind == viral_load.KIND else ()
+        names = (*self.model.compartments, *self.model.transitions)
+        return tuple(name for name in names if name not in loads)
 
     @functools.cached_property
     def start(self) -> dict[sympy.Symbol, sympy.Expr]:
@@ -84,7 +88,8 @@ class Scenario:
     def parameters(self) -> tuple[str, ...]:
         """The names that need a value or a prior."""
         parts = [part for column in self.columns for part in (column.target, column.extra)]
-        used = self.system.parameters_in(*self.system.rates, *self.initial.values(), *parts)
+        used = self.system.parameters_in(*self.initial.values(), *parts)
+        used = tuple(sorted({*used, *self.system.parameters}))
         return tuple(name for name in used if name != "N" and name not in self.constants)
 
     def check_names(self, names: Iterable[str], what: str) -> None:
@@ -119,20 +124,31 @@ class Scenario:
 
 
 def make_scenario(
-    model: Model, given: Iterable[str], *, population: Any, initial: Any, observe: Any
+    model: Model,
+    given: Iterable[str],
+    *,
+    population: Any,
+    initial: Any,
+    observe: Any,
+    covariates: Mapping[str, float] | None = None,
+    changing: Mapping[sympy.Symbol, sympy.Expr] | None = None,
 ) -> Scenario:
     """Combine a model with the user's options. `given` names have a value or a prior.
 
     With `observe=None` the model's own observations apply, and with `{}` there are none.
+    `covariates` has their values at the start, and `changing` the value of a parameter at time t.
     """
     stationary = isinstance(initial, str) and initial == "stationary"
     if isinstance(initial, str) and not stationary:
         raise ArgumentError(f"initial is 'stationary' or a dictionary, not '{initial}'.")
     starts, constants = _parse_initial(model, {} if stationary else as_mapping(initial, "initial"))
-    observations = model._observe if observe is None else _parse_observe(observe)
+    constants |= covariates or {}
+    defaults = parameter_names(with_delays(model, model._observe))
+    model = with_delays(model, observations_of(model, observe))
+    observations = model._observe
     written = [*starts.values(), *(a for o in observations.values() for a in o.arguments)]
 
-    system = system_of(model, given)
+    system = system_of(model, (*given, *constants), tuple((changing or {}).items()))
     if stationary:
         state = nominal_state(system)
     else:
@@ -143,13 +159,16 @@ def make_scenario(
     for expression in (*written, *model._expressions()):
         lines |= {name: expression.line for name in expression.names if name not in lines}
     parts = [part for column in columns for part in (column.target, column.extra)]
+    if population is not None and "N" in constants:
+        raise ArgumentError("N is a covariate, so leave out the population.")
     if population is not None:
         constants["N"] = as_number(population, "The population")
         if constants["N"] <= 0:
             raise ArgumentError(f"The population must be above 0, not {population}.")
-    elif "N" in names_in(*system.rates, *state.values(), *parts):
+    elif "N" not in constants and "N" in names_in(*system.rates, *state.values(), *parts):
         raise ArgumentError(f"The model '{model.name}' uses N, so it needs a population.")
-    known = tuple(name for name in parameter_names(model, *written) if name not in constants)
+    names = (*parameter_names(model, *written), *defaults, *names_in(*system.changing.values()))
+    known = tuple(name for name in dict.fromkeys(names) if name not in (*constants, "t"))
     return Scenario(system, columns, state, stationary, constants, lines, known)
 
 
@@ -199,7 +218,9 @@ def _order_initial(system: System, starts: dict[str, sympy.Expr]) -> dict[str, s
         ) from None
 
 
-def _parse_observe(observe: Any) -> dict[str, Observation]:
+def observations_of(model: Model, observe: Any) -> dict[str, Observation]:
+    if observe is None:
+        return model._observe
     return {
         name: parse_observation(text, Line("observe", f"{name} ~ {text}"))
         for name, text in as_statements(observe, "observe").items()
@@ -209,7 +230,8 @@ def _parse_observe(observe: Any) -> dict[str, Observation]:
 def _resolve_column(system: System, name: str, observation: Observation) -> Column:
     if name in DIMENSIONS:
         raise observation.line.error(f"A column cannot be called '{name}'. Rename it.")
-    target, *rest = (system.resolve(a, counts_events=True) for a in observation.arguments)
+    arguments = (system.resolve(a, counts_events=True) for a in observation.arguments)
+    target, *rest = (argument.xreplace(system.changing) for argument in arguments)
     variables = (*system.compartments, *system.model.transitions)
     if not set(names_in(target)) & set(variables):
         written = observation.arguments[0].names

@@ -8,30 +8,43 @@ from dataclasses import dataclass
 import numpy as np
 import sympy
 
+from epinfer.language import viral_load
 from epinfer.language.algebra import TIME, names_in, symbol, to_sympy
 from epinfer.language.expressions import MAX_DEPTH, Expression, Line, Node
 from epinfer.language.model import DIMENSIONS, Model
 
 MAX_TERMS = 5000
 
+Changing = tuple[tuple[sympy.Symbol, sympy.Expr], ...]
+
 
 @dataclass(frozen=True)
 class Flow:
-    """A transition's total rate, and its change to each compartment that it alters."""
+    """A transition's total rate, and its change to each compartment that it alters.
+
+    White noise on the rate a adds `noise` * a^2 to the variance of its events in unit time.
+    Where a flow's diffusion is not that of its jump, `pairs` lists its entries for a rate of 1.
+    """
 
     name: str
     rate: sympy.Expr
     jump: Mapping[str, int]
     line: Line
+    noise: sympy.Expr = sympy.S.Zero
+    pairs: viral_load.Pairs | None = None
 
 
 class System:
-    """The flows of a model once the `replaced` definitions are parameters in their own right."""
+    """The flows of a model once the `replaced` definitions are parameters in their own right.
 
-    def __init__(self, model: Model, replaced: frozenset[str]) -> None:
-        self.model = model
-        self.compartments = model.compartments
-        self.states = tuple(map(symbol, model.compartments))
+    `changing` pairs some parameters with their values at time t. `steady` is the system without.
+    """
+
+    def __init__(self, model: Model, replaced: frozenset[str], changing: Changing) -> None:
+        self.model, self.changing = model, dict(changing)
+        self.steady = _system(model, replaced, ()) if changing else self
+        self.compartments = tuple(dict.fromkeys(model.compartments + model._stages))
+        self.states = tuple(map(symbol, self.compartments))
         self.definitions = {k: v for k, v in model._definitions.items() if k not in replaced}
         self._pi_is_constant = "pi" not in {
             *replaced,
@@ -44,14 +57,24 @@ class System:
         self.flows = tuple(
             Flow(
                 name,
-                self._guard(self.resolve(transition.rate)),
+                self._guard(self.resolve(transition.rate)).xreplace(self.changing),
                 {c: step for c in model.compartments if (step := transition.change(c))},
                 transition.rate.line,
+                self._noise_of(name),
             )
             for name, transition in model.transitions.items()
         )
-        self.rates = tuple(flow.rate for flow in self.flows)
-        self.parameters = self.parameters_in(*self.rates)  # sorted, N included
+        # Flows that are no transition's: they change the state, and have no events to count.
+        self.hidden_flows: tuple[Flow, ...] = ()
+        if model.kind == viral_load.KIND:
+            infection = self.flows[0]
+            self.hidden_flows = tuple(
+                Flow("", rate, jump, infection.line, pairs=pairs)
+                for rate, jump, pairs in viral_load.load_flows(self.value_of, infection.rate)
+            )
+        self.rates = tuple(flow.rate for flow in self.flows + self.hidden_flows)
+        self.noises = tuple(flow.noise for flow in self.flows)
+        self.parameters = self.parameters_in(*self.rates, *self.noises)  # sorted, N included
         self.depends_on_time = any(rate.has(TIME) for rate in self.rates)
 
     @functools.cached_property
@@ -63,7 +86,16 @@ class System:
     def closed(self) -> bool:
         """Whether the compartments are the parts of one population of N individuals."""
         counts_people = "N" in self.parameters or bool(self.model.infected)
-        return counts_people and not self.jumps.sum(axis=1).any()
+        return counts_people and not self.jumps[:, : len(self.people)].sum(axis=1).any()
+
+    @property
+    def people(self) -> tuple[str, ...]:
+        """The compartments, but for the stages of delays, which come last."""
+        return tuple(name for name in self.compartments if name not in self.model._stages)
+
+    def value_of(self, name: str) -> sympy.Expr:
+        """What a parameter or a defined name stands for at time t."""
+        return self._meaning(name).xreplace(self.changing)
 
     def parameters_in(self, *expressions: sympy.Expr) -> tuple[str, ...]:
         variables = {"t", *self.compartments, *self.model.transitions}
@@ -82,6 +114,14 @@ class System:
                     "If a parameter is meant, give it another name."
                 )
         return result
+
+    def _noise_of(self, transition: str) -> sympy.Expr:
+        if transition not in self.model._noise:
+            return sympy.S.Zero
+        intensity = self.resolve(written := self.model._noise[transition])
+        if intensity.has(TIME, *self.states):
+            raise written.line.error("The intensity of noise can depend on parameters only.")
+        return intensity**2
 
     def _guard(self, rate: sympy.Expr) -> sympy.Expr:
         """Make a rate such as S I / (S + I + R) zero, not 0/0, once everyone is gone."""
@@ -127,9 +167,9 @@ class System:
         return self._sizes[name]
 
 
-def system_of(model: Model, given: Iterable[str] = ()) -> System:
+def system_of(model: Model, given: Iterable[str] = (), changing: Changing = ()) -> System:
     """The model in symbols. A `given` name is a parameter even where the model defines it."""
-    return _system(model, frozenset(given) & {"pi", *model._definitions})
+    return _system(model, frozenset(given) & {"pi", *model._definitions}, changing)
 
 
 _system = functools.lru_cache(maxsize=64)(System)

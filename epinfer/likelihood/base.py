@@ -5,6 +5,7 @@ import functools
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
+from types import MappingProxyType
 from typing import Any
 
 import numpy as np
@@ -45,6 +46,10 @@ class Likelihood(ABC):
         The value of each cell.
     row_dimension, row_labels, rows
         The terms are reported as sums over rows. `rows` has the row of each cell.
+    structure
+        For a vector parameter whose entries are not independent, the prior that ties them.
+    defaults
+        For a parameter that an option brings in, its prior, or the parameter whose prior it takes.
     """
 
     problem: Problem
@@ -56,6 +61,8 @@ class Likelihood(ABC):
     row_dimension: str = "time"
     row_labels: np.ndarray
     rows: np.ndarray
+    structure: Mapping[str, str] = MappingProxyType({})
+    defaults: Mapping[str, str] = MappingProxyType({})
 
     @abstractmethod
     def replicate(
@@ -82,11 +89,20 @@ class Likelihood(ABC):
         """The parameters that cannot be negative."""
         return set()
 
+    @property
+    def changing(self) -> set[str]:
+        """The names that have no one value for the whole data set."""
+        return set()
+
     def derived(
         self, draws: Mapping[str, np.ndarray], seed: np.random.SeedSequence, cores: int | None
     ) -> dict[str, xr.DataArray]:
         """Quantities such as R0 for draws of the free parameters, along a dimension "sample"."""
         return derived_quantities(self.scenario, {**self.values, **draws}, seed=seed, cores=cores)
+
+    def like_observed(self, data: xr.Dataset) -> xr.Dataset:
+        """A simulated data set, with what `observed` has beyond the values: gaps, positions."""
+        return data
 
     def finer(self) -> "Likelihood | None":
         """The same likelihood with less numerical error, if it has any."""
@@ -137,13 +153,20 @@ class Likelihood(ABC):
             parts[name], first = theta[..., first:last].reshape(theta.shape[:-1] + shape), last
         return parts
 
+    def pack(self, draws: Mapping[str, np.ndarray]) -> np.ndarray:
+        """The vectors theta, shape (sample, size), for draws by name."""
+        return np.column_stack([draws[name].reshape(len(draws[name]), -1) for name in self.free])
+
     def terms(self, theta: Any) -> np.ndarray:
         """The log density of each cell given those before it; all -inf if one is."""
-        return evaluate(self.handle.address, theta, self.y, None)[0]
+        terms = evaluate(self.handle.address, theta, self.y, None)[0]
+        self.raise_failure()
+        return terms
 
     def gradient(self, theta: Any) -> tuple[float, np.ndarray]:
         """The log-likelihood and its gradient."""
         terms, gradient, _ = evaluate(self.handle.address, theta, self.y, np.ones(len(self.y)))
+        self.raise_failure()
         return float(terms.sum()), gradient
 
     def row_terms(self, thetas: np.ndarray) -> xr.DataArray:
@@ -157,7 +180,23 @@ class Likelihood(ABC):
     def _callbacks(self) -> tuple[Any, Any]:
         return _FUNCTION(self._call_compute), _DRAW(self._call_draw)
 
+    def raise_failure(self) -> None:
+        """Raise what C could not pass on from inside `_compute`, such as Ctrl-C."""
+        if self._failures:
+            raise self._failures.pop()
+
+    @functools.cached_property
+    def _failures(self) -> list[BaseException]:
+        return []
+
     def _call_compute(self, context: int, *arguments: int) -> int:
+        try:
+            return 1 if self._failures else self._fill(*arguments)
+        except BaseException as error:
+            self._failures[:] = [error]
+            return 1
+
+    def _fill(self, *arguments: int) -> int:
         *pointers, backward = arguments
         sizes = (self.size, *[len(self.y)] * 3, self.size)
         theta, y, weights, terms, gradient = map(_view, pointers, sizes)

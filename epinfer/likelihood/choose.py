@@ -1,9 +1,17 @@
 """The choice of likelihood, by the kind of model and the method."""
 
+from dataclasses import replace
 from importlib import import_module
 
+import numpy as np
+import xarray as xr
+
+from epinfer._errors import ArgumentError
 from epinfer.language.arguments import as_choice
+from epinfer.language.scenario import observations_of
 from epinfer.likelihood.base import Likelihood
+from epinfer.likelihood.filtering import FilterLikelihood
+from epinfer.likelihood.groups import GroupedLikelihood, grouped
 from epinfer.likelihood.problem import Problem
 
 _FILTERS = dict.fromkeys(("lna", "gaussian", "ode"), "filtering.FilterLikelihood")
@@ -11,10 +19,40 @@ _FILTERS = dict.fromkeys(("lna", "gaussian", "ode"), "filtering.FilterLikelihood
 _CLASSES = {
     "reactions": _FILTERS
     | {"particle": "particle.ParticleLikelihood", "exact": "master.MasterLikelihood"},
+    "viral-load": _FILTERS,
 }
 
 
 def make_likelihood(problem: Problem) -> Likelihood:
+    if grouped(problem.data) is not None:
+        return GroupedLikelihood(problem, _make_one)
+    if problem.pooling:
+        raise ArgumentError("pooling needs several series: data with a dimension 'group'.")
+    return _make_one(problem)
+
+
+def make_filter(problem: Problem) -> FilterLikelihood:
+    """The filter of one series, which stands in for a method that keeps no states."""
+    if _CLASSES[problem.model.kind].get("lna") != _FILTERS["lna"]:
+        raise ArgumentError(
+            f"A model of the kind '{problem.model.kind}' has no filter, and so no hidden states, "
+            "residuals or forecast."
+        )
+    return FilterLikelihood(
+        problem if problem.method in _FILTERS else replace(problem, method="lna")
+    )
+
+
+def blank_data(problem: Problem, times: np.ndarray) -> xr.Dataset:
+    """Stand-in data of one series, from whose likelihood real data can be simulated."""
+    values = np.zeros(len(times))
+    if problem.initial != "stationary" and problem.start == times[0]:
+        values[0] = np.nan
+    names = observations_of(problem.model, problem.observe)
+    return xr.Dataset(dict.fromkeys(names, ("time", values)), coords={"time": times})
+
+
+def _make_one(problem: Problem) -> Likelihood:
     classes = _CLASSES[problem.model.kind]
     module, name = classes[as_choice(problem.method, "method", classes)].rsplit(".", 1)
     return getattr(import_module(f"epinfer.likelihood.{module}"), name)(problem)

@@ -7,15 +7,16 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import sympy
+import xarray as xr
 from numba.types import int64
 
-from epinfer._errors import ArgumentError
+from epinfer._errors import ArgumentError, NumericalError, warn
 from epinfer.compiler.context import Context
 from epinfer.compiler.functions import Symbols, compile_function
 from epinfer.compiler.jit import REALS, address_of
 from epinfer.compiler.moments import LINEAR, MEAN, SECOND_ORDER, compile_moments
 from epinfer.compiler.runge_kutta import record_length
-from epinfer.language.algebra import symbol
+from epinfer.language.algebra import derivative, symbol
 from epinfer.language.conditions import check_values, conditions_of
 from epinfer.language.dynamics import dynamics_of, gradient
 from epinfer.language.scenario import Column
@@ -24,7 +25,9 @@ from epinfer.likelihood.base import evaluate
 from epinfer.likelihood.cells import is_count
 from epinfer.likelihood.problem import Problem
 from epinfer.likelihood.series import SeriesLikelihood
+from epinfer.likelihood.states import smoothed_states, values_at_rows
 from epinfer.likelihood.stationary import stationary_fields
+from epinfer.theory.effective import effective_reproduction
 
 # Each method's moment equations, and how it scores a count.
 METHODS = {
@@ -42,8 +45,7 @@ _SURPRISE = 9.0
 class History(NamedTuple):
     """One pass of the filter. A state is the means and then the packed covariance."""
 
-    predicted: np.ndarray  # (segments, size), before the updates at each segment's end
-    filtered: np.ndarray  # (segments, size), after them
+    states: np.ndarray  # (segments, 2, size), before and after the updates at each segment's end
     means: np.ndarray  # (cells,), one step ahead
     variances: np.ndarray  # (cells,)
 
@@ -69,20 +71,40 @@ class FilterLikelihood(SeriesLikelihood):
     def coarser(self) -> "FilterLikelihood":
         return self._with_tolerance(COARSEST)
 
+    def with_all_compartments(self) -> "FilterLikelihood":
+        """The same filter, also carrying the compartments that the data do not depend on."""
+        wanted = tuple(sorted({*self.scenario.observed, *self.scenario.model.compartments}))
+        dynamics = dynamics_of(self.scenario.system, wanted)
+        return self._with(dynamics=dynamics, tolerance=max(self.tolerance, 1e-3))
+
+    def derived(
+        self, draws: Mapping[str, np.ndarray], seed: np.random.SeedSequence, cores: int | None
+    ) -> dict[str, xr.DataArray]:
+        if not (self.rates_change and self.scenario.model.infected):
+            return super().derived(draws, seed, cores)
+        try:
+            states = smoothed_states(self.with_all_compartments(), draws, seed, cores)
+            with np.errstate(all="ignore"):
+                values = effective_reproduction(self.scenario, values_at_rows(self, draws) | states)
+        except (NumericalError, np.linalg.LinAlgError) as error:
+            warn(f"Left out: Rt. {error}")
+            return {}
+        return {"Rt": xr.DataArray(values, dims=("sample", "time"), coords=self.observed.coords)}
+
     def history(self, theta: np.ndarray) -> History:
         """The filter's states and predictions. They are NaN from where it fails, if it does."""
         states = np.full((len(self.timeline.resets), 2, self.moments.size), np.nan)
         notes = np.full((len(self.y), update.NOTE), np.nan)
-        context = self._context.replace(tolerance=self.tolerance, states=states, notes=notes)
+        context = self.context.replace(states=states, notes=notes)
         handle = self.handle.replace(context=context)
         evaluate(handle.address, theta, self.y, None)
-        return History(states[:, 0], states[:, 1], notes[:, 0], notes[:, 1])
+        return History(states, notes[:, 0], notes[:, 1])
 
     def why_impossible(self, theta: np.ndarray) -> str:
         status = evaluate(self.handle.address, theta, self.y, None)[2]
         if status == recursion.BROKEN_CONDITION:
             try:
-                check_values(self.scenario, self.values | self.unpack(theta))
+                check_values(self.scenario, self.course.first(self.values | self.unpack(theta)))
             except ArgumentError as error:
                 return str(error)
         return {
@@ -94,8 +116,8 @@ class FilterLikelihood(SeriesLikelihood):
         }.get(status, "")
 
     def doubts(self, draws: Mapping[str, np.ndarray]) -> list[str]:
-        middle = [np.ravel(np.median(draws[name], axis=0)) for name in self.free]
-        theta = np.concatenate([[], *middle])
+        thetas = self.pack(draws)
+        theta = max(thetas[:: len(thetas) // 8 + 1], key=lambda draw: self.terms(draw).sum())
         history = self.history(theta)
         counted = np.array(self.laws)[self.columns] != update.REAL
         typical = -0.5 * np.log(2 * np.pi * history.variances + counted)
@@ -116,22 +138,24 @@ class FilterLikelihood(SeriesLikelihood):
         return compile_moments(self.dynamics, self.order, derivative=True)
 
     def _native(self) -> tuple[int, Context]:
-        function = address_of(recursion.run_filter, int64, *[REALS] * 5, int64)
-        return function, self._context.replace(tolerance=self.tolerance)
+        return address_of(recursion.run_filter, int64, *[REALS] * 5, int64), self.context
 
     def _with_tolerance(self, tolerance: float) -> "FilterLikelihood":
-        _ = self._context
+        context = self.context.replace(tolerance=tolerance)
+        return self._with(tolerance=tolerance, context=context, moments=self.moments)
+
+    def _with(self, **attributes: Any) -> "FilterLikelihood":
         other = copy.copy(self)
-        other.tolerance = tolerance
-        vars(other).pop("handle", None)
+        for name in ("handle", "context", "moments"):
+            vars(other).pop(name, None)
+        vars(other).update(attributes)
         return other
 
     @functools.cached_property
-    def _context(self) -> Context:
+    def context(self) -> Context:
         scenario, dynamics, moments = self.scenario, self.dynamics, self.moments
         names = [*scenario.parameters, *scenario.constants]
         parameters = (*map(symbol, names), *dynamics.totals)
-        pool = [self.values.get(name, 0.0) for name in names] + [0.0] * len(dynamics.totals)
         segments, n = len(self.timeline.resets), len(dynamics.names)
         cell_segments = self.timeline.row_segments[self.rows]
         return Context(
@@ -139,6 +163,7 @@ class FilterLikelihood(SeriesLikelihood):
             advance=moments.advance,
             retreat=moments.retreat,
             **self._functions(parameters),
+            tolerance=self.tolerance,
             variables=n,
             noisy=n if self.order != MEAN else 0,
             compartments=len(dynamics.compartments),
@@ -150,19 +175,41 @@ class FilterLikelihood(SeriesLikelihood):
             segment_count=segments,
             cell_count=len(self.y),
             free_count=self.size,
-            pool_size=len(pool),
             max_steps=min(
                 20_000 + 500 * segments,
                 max(MAX_TAPE_BYTES // (8 * record_length.py_func(moments.size)), 4 * segments),
             ),
-            pool=np.array(pool),
-            free=np.array([names.index(name) for name in self.free], dtype=np.int64),
+            **self._pool(names, len(parameters)),
             edges=self.timeline.edges,
             resets=self.timeline.resets.astype(np.int64),
             first_cells=np.searchsorted(cell_segments, np.arange(segments + 1)).astype(np.int64),
             cell_columns=self.columns.astype(np.int64),
             laws=np.array(self.laws, dtype=np.int64),
         )
+
+    def _pool(self, names: list[str], length: int) -> dict[str, Any]:
+        """The fields of the context that say where each number is."""
+        edges = self.timeline.edges
+        parts = [[self.values.get(name, 0.0) for name in names], np.zeros(length - len(names))]
+        places, sources = {name: [index] for index, name in enumerate(names)}, {}
+        for name, row in self.course.known(edges).items():
+            sources[name] = length + np.arange(len(row))
+            parts.append(row)
+            length += len(row)
+        for signal in self.course.signals:
+            if signal.values is None:
+                places[signal.name] = list(range(length, length + len(signal.knots)))
+                sources[signal.name] = length + signal.pieces(edges)
+                parts.append(np.zeros(len(signal.knots)))
+                length += len(signal.knots)
+        return {
+            "pool": np.concatenate(parts),
+            "pool_size": length,
+            "free": np.array([place for name in self.free for place in places[name]], np.int64),
+            "slot_count": len(sources),
+            "slots": np.array([names.index(name) for name in sources], np.int64),
+            "sources": np.array(list(sources.values()), np.int64).T,
+        }
 
     def _functions(self, parameters: Symbols) -> dict[str, Any]:
         """The fields of the context that hold the model's smaller functions."""
@@ -171,8 +218,9 @@ class FilterLikelihood(SeriesLikelihood):
         counts = (*map(symbol, dynamics.compartments), *dynamics.totals.values())
         start = (*(count.xreplace(scenario.start) for count in counts), *margins)
         observation: list[sympy.Expr] = []
+        counts = tuple(map(symbol, scenario.observed))
         for column in scenario.columns:
-            local = [part.xreplace(dynamics.eliminated) for part in _moments_of(column)]
+            local = [part.xreplace(dynamics.eliminated) for part in _moments_of(column, counts)]
             observation += [*local, *gradient(local[0], dynamics.variables)]
         fields: dict[str, Any] = {"condition_count": len(margins)}
         for name, outputs, x in (
@@ -188,7 +236,7 @@ class FilterLikelihood(SeriesLikelihood):
         return fields
 
 
-def _moments_of(column: Column) -> tuple[sympy.Expr, sympy.Expr, sympy.Expr]:
+def _moments_of(column: Column, variables: Symbols) -> tuple[sympy.Expr, sympy.Expr, sympy.Expr]:
     """The mean, the variance given the state, and that variance's coefficient of mean^2."""
     mean, extra, zero = column.mean, column.extra, sympy.S.Zero
     match column.family:
@@ -200,4 +248,10 @@ def _moments_of(column: Column) -> tuple[sympy.Expr, sympy.Expr, sympy.Expr]:
             return mean, mean * (1 - extra), zero
         case "Normal":
             return mean, extra**2, zero
+        case "Count":
+            counts = [x for x in variables if mean.has(x)]
+            if len(counts) != 1 or (slope := derivative(mean, counts[0])).has(*variables):
+                return mean, extra, zero
+            bend = derivative(derivative(extra, counts[0]), counts[0])
+            return mean, extra, bend / (2 * slope**2 + 1e-300)
     return mean, zero, zero

@@ -1,6 +1,6 @@
 """What a likelihood is asked for: a model, data, and the user's options as they were given."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -25,21 +25,36 @@ class Problem:
     start: Any = None
     fixed: Mapping[str, Any] = field(default_factory=dict)
     priors: Mapping[str, str | None] | None = None
+    covariates: Any = None
+    interpolation: Any = None
+    varying: Mapping[str, str] | None = None
+    pooling: Mapping[str, str] | str | None = None
+
+    @property
+    def explicit(self) -> tuple[str, ...]:
+        """The names that the user gave a value or a prior."""
+        return (*self.fixed, *(self.priors or ()))
 
     @property
     def given(self) -> tuple[str, ...]:
-        """The names that have a value or a prior."""
-        priors = () if self.priors is None else (*self.priors, *self.model._priors)
-        return tuple(dict.fromkeys([*self.fixed, *priors]))
+        """Those, and the names that have a prior in the model."""
+        own = () if self.priors is None else self.model._priors
+        return tuple(dict.fromkeys([*self.explicit, *own]))
 
-    def split(self, scenario: Scenario) -> tuple[tuple[str, ...], dict[str, float]]:
-        """The names of the free parameters, and the values of the fixed ones and the constants."""
+    def split(
+        self, scenario: Scenario, defaults: Collection[str] = ()
+    ) -> tuple[tuple[str, ...], dict[str, float]]:
+        """The names of the free parameters, and the values of the fixed ones and the constants.
+
+        `defaults` are further names that can take a prior or a value, but need neither.
+        """
         if self.priors is None:
             return (), scenario.values(self.fixed, finite=False)
-        scenario.check_names(self.fixed, "fixed")
-        scenario.check_names(self.priors, "priors")
+        spreads = [f"{name}_sd" for name in self.pooling or ()]
+        for what, names in (("fixed", self.fixed), ("priors", self.priors)):
+            scenario.check_names((n for n in names if n not in (*defaults, *spreads)), what)
         for name in scenario.parameters:
-            if name not in self.given:
+            if name not in (*self.given, *defaults):
                 lacks = "has no prior and no fixed value. Give it one or the other"
                 raise scenario.missing(name, lacks, self.given)
         values = {k: as_number(v, f"The fixed parameter '{k}'") for k, v in self.fixed.items()}

@@ -49,10 +49,7 @@ def run_filter(
     pool = allocate(2 * s.pool_size + s.segment_count + s.size + s.cell_count * (s.size + NOTE))
     pool_bar, steps = shift(pool, s.pool_size), shift(pool, 2 * s.pool_size)
     first = shift(steps, s.segment_count)
-    copy(s.pool_size, reals_at(s.pool), pool)
-    for i in range(s.free_count):
-        pool[integers_at(s.free)[i]] = theta[i]
-    status = _begin(s, pool, first)
+    status = begin(s, theta, pool, first)
     if status == FINITE:
         status, tape, used = _go_forward(s, pool, y, terms, first, steps, backward)
         if status == FINITE and backward:
@@ -85,7 +82,7 @@ def _go_forward(
     control[CLOCK], control[STEP], control[TOLERANCE] = edges[0], np.inf, s.tolerance
     for segment in range(s.segment_count):
         if segment == 0 or s.slot_count:
-            _enter(s, segment, pool, c)
+            enter(s, segment, pool, c)
         end, steps[segment] = edges[segment + 1], 0.0
         while control[CLOCK] < end:
             if used == room:
@@ -113,14 +110,17 @@ def _go_forward(
                 copy(NOTE, note, shift(reals_at(s.notes), cell * NOTE))
         if s.states:
             copy(s.size, z, shift(reals_at(s.states), (2 * segment + 1) * s.size))
-        _reset(s, segment, z)
+        reset(s, segment, z)
     return FINITE, tape, used * length
 
 
 @kernel
-def _begin(s: Record, pool: Pointer, z: Pointer) -> int:
-    """Set the initial state, and the conserved totals in the pool."""
+def begin(s: Record, theta: Pointer, pool: Pointer, z: Pointer) -> int:
+    """Fill the pool and set the initial state."""
     out = scratch(s.compartments + s.total_count + s.condition_count)
+    copy(s.pool_size, reals_at(s.pool), pool)
+    for i in range(s.free_count):
+        pool[integers_at(s.free)[i]] = theta[i]
     for i in range(s.pool_size):
         if not math.isfinite(pool[i]):
             return NOT_FINITE
@@ -157,9 +157,9 @@ def _go_back(
     clear(s.pool_size, pool_bar)
     for segment in range(s.segment_count - 1, -1, -1):
         if segment == s.segment_count - 1 or s.slot_count:
-            _enter(s, segment, pool, c)
+            enter(s, segment, pool, c)
             clear(s.coefficient_count, c_bar)
-        _reset(s, segment, z_bar)
+        reset(s, segment, z_bar)
         for cell in range(first_cells[segment + 1] - 1, first_cells[segment] - 1, -1):
             z, column = _history(s, first, cell), integers_at(s.cell_columns)[cell]
             call(s.observation, z, pool, edges[segment + 1], local)
@@ -193,7 +193,7 @@ def _begin_adjoint(s: Record, pool: Pointer, z: Pointer, z_bar: Pointer, pool_ba
 
 
 @kernel
-def _enter(s: Record, segment: int, pool: Pointer, c: Pointer) -> None:
+def enter(s: Record, segment: int, pool: Pointer, c: Pointer) -> None:
     _set_slots(s, segment, pool)
     call(s.coefficients, c, pool, 0.0, c)
 
@@ -205,7 +205,7 @@ def _set_slots(s: Record, segment: int, pool: Pointer) -> None:
 
 
 @kernel
-def _reset(s: Record, segment: int, z: Pointer) -> None:
+def reset(s: Record, segment: int, z: Pointer) -> None:
     """Zero the counters of events where an interval closes. This is its own adjoint."""
     if integers_at(s.resets)[segment]:
         clear(s.variables - s.compartments, shift(z, s.compartments))

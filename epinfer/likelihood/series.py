@@ -1,56 +1,126 @@
 """What all likelihoods of a time series under a compartment model share."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from epinfer._errors import ArgumentError, DataError, NumericalError
+from epinfer._errors import ArgumentError, DataError, suggest
 from epinfer.data.series import Series, as_series
+from epinfer.language.algebra import names_in
 from epinfer.language.arguments import as_mapping
 from epinfer.language.conditions import check_values, positive_parameters
-from epinfer.language.scenario import Scenario, make_scenario
+from epinfer.language.expressions import Line
+from epinfer.language.scenario import Scenario, make_scenario, observations_of
+from epinfer.language.varying import Variation, parse_variation
 from epinfer.likelihood.base import Likelihood
 from epinfer.likelihood.cells import scored_cells
 from epinfer.likelihood.problem import Problem
-from epinfer.likelihood.timeline import timeline_of
-from epinfer.simulation.paths import DISCRETE, run_paths
-from epinfer.simulation.request import MAX_EVENTS, Paths, Request
+from epinfer.likelihood.timeline import timeline_of, usual_spacing
+from epinfer.likelihood.variations import lay_out
 from epinfer.simulation.streams import branch
-from epinfer.synthetic.observe import observe_paths
+from epinfer.synthetic.course import Course, Signal
+from epinfer.synthetic.covariates import covariate_signals, read_covariates
+from epinfer.synthetic.run import run_scenario
 from epinfer.synthetic.starts import starting_states
-
-# Replicate data sets are exact while one takes fewer events than this, and by leaping beyond.
-AFFORDABLE_EVENTS = 40_000
+from epinfer.theory.derived import derived_quantities
 
 
 class SeriesLikelihood(Likelihood):
-    """Adds `series`, its `timeline`, and the `columns` index of each cell. Cells go row by row."""
+    """Adds `series`, its `timeline`, the `course` of what changes, and each cell's index in
+    `columns`. Cells go row by row.
+    """
 
     def __init__(self, problem: Problem) -> None:
-        self.scenario, self.series = _read(problem)
-        self.timeline = timeline_of(self.series, problem.start)
-        if self.series.times[0] == self.timeline.start and not self.scenario.stationary:
-            self.scenario = _start_from_first_row(problem, self.scenario, self.series)
-        free, self.values = problem.split(self.scenario)
-        self.free = {name: {} for name in free}
-        check_values(self.scenario, self.values)
-        scored = scored_cells(self.scenario, self.series, self.values, self.timeline.start)
+        self.series = series = _read(problem)
+        self._plain_timeline = timeline_of(series, problem.start)
+        start, end = self._plain_timeline.start, series.times[-1]
+        table = read_covariates(problem.model, problem.covariates, problem.observe)
+        self.problem = replace(problem, covariates=table and table.to_dataset())
+        self.variations = _declared_variations(problem)
+        varying = lay_out(self.variations, series, start, end)
+        self.course = Course((*self.covariates_over((start, end), table), *varying.signals))
+        self._changing = self.course.substitutions | varying.substitutions
+        self.structure, self.defaults = varying.structure, varying.defaults
+        self.timeline = self._plain_timeline.split_by(self.course)
+
+        self.scenario = self.scenario_with()
+        if series.times[0] == start and not self.scenario.stationary:
+            initial = _counted_at_start(self.scenario, series)
+            self.problem = replace(
+                self.problem, initial=initial | as_mapping(problem.initial, "initial")
+            )
+            self.scenario = self.scenario_with()
+        free, self.values = problem.split(self.scenario, self.defaults)
+        self.free = {name: varying.dimensions.get(name, {}) for name in free}
+        for name, variation in self.variations.items():
+            if name not in free:
+                problem_text = f"'{name}' cannot vary, as it is not a free parameter of this fit."
+                raise variation.line.error(f"{problem_text} {suggest(name, free)}")
+        self._check_values()
+
+        scored = scored_cells(self.scenario, series, self.values, start)
         self.rows, self.columns = np.nonzero(scored)
-        self.y = self.series.values[scored]
-        self.observed = self.series.to_dataset()
+        self.y = series.values[scored]
+        self.observed = series.to_dataset()
         self.row_labels = self.observed["time"].values
-        self.problem = replace(problem, data=self.observed)
+        self.problem = replace(self.problem, data=self.observed)
+
+    @property
+    def spacing(self) -> float:
+        return usual_spacing(self.series)
+
+    def scenario_with(
+        self, given: Iterable[str] = (), changing: Any = (), *, plain: bool = False
+    ) -> Scenario:
+        """The scenario with more names given. A `plain` one has the process alone, at its start."""
+        problem = self.problem
+        return make_scenario(
+            problem.model,
+            (*problem.given, *given),
+            population=problem.population,
+            initial=problem.initial,
+            observe={} if plain else problem.observe,
+            covariates=self.course.at(self.timeline.start),
+            changing={} if plain else self._changing | dict(changing),
+        )
+
+    def covariates_over(
+        self, span: tuple[float, float], table: Series | None
+    ) -> tuple[Signal, ...]:
+        problem = self.problem
+        options = (problem.interpolation, problem.explicit, span, self.series)
+        return covariate_signals(problem.model, table, *options)
 
     @property
     def positive(self) -> set[str]:
         return positive_parameters(self.scenario)
 
+    @property
+    def changing(self) -> set[str]:
+        return {*self.variations, *(signal.name for signal in self.course.signals)}
+
+    @property
+    def rates_change(self) -> bool:
+        return not {"t", *self.changing}.isdisjoint(names_in(*self.scenario.system.rates))
+
+    def derived(
+        self, draws: Mapping[str, np.ndarray], seed: np.random.SeedSequence, cores: int | None
+    ) -> dict[str, xr.DataArray]:
+        if self.rates_change:
+            return {}
+        values = self.course.first({**self.values, **draws})
+        return derived_quantities(self.scenario_with(plain=True), values, seed=seed, cores=cores)
+
     def by_segment(self, values: Mapping[str, Any]) -> dict[str, np.ndarray]:
         """One set of values as the model reads them in each segment, as arrays (segments,)."""
-        return {name: np.full(len(self.timeline.resets), value) for name, value in values.items()}
+        count, table = len(self.timeline.resets), self.course.table(self.timeline.edges, values)
+        return {name: np.full(count, v) for name, v in self.course.first(values).items()} | table
+
+    def like_observed(self, data: xr.Dataset) -> xr.Dataset:
+        return data.where(self.observed.notnull())
 
     def cells(self, data: xr.Dataset) -> np.ndarray:
         table = np.column_stack([data[name].values for name in self.series.columns])
@@ -65,46 +135,45 @@ class SeriesLikelihood(Likelihood):
         exact: bool = False,
         cores: int | None = None,
     ) -> xr.Dataset:
-        values = {**self.values, **draws}
-        check_values(self.scenario, values)
-        method = "ode" if self.problem.method == "ode" and not exact else "exact"
-        whole = method in DISCRETE
-        starts = starting_states(self.scenario, values, count, branch(seed, 0), whole=whole)
-        edges, limit = self.timeline.edges, MAX_EVENTS if exact else AFFORDABLE_EVENTS
-        request = Request(self.scenario.system, values, starts, edges, method, branch(seed, 1))
-        try:
-            paths = run_paths(replace(request, cores=cores, max_events=limit))
-        except NumericalError:
-            if exact or not whole:
-                raise
-            paths = run_paths(replace(request, cores=cores, method="tau-leap"))
-        at_rows = Paths(*(part[:, self.timeline.row_segments + 1] for part in paths))
-        columns = observe_paths(self.scenario, values, at_rows, self.series.times, branch(seed, 2))
-        arrays = {name: (("sample", "time"), array) for name, array in columns.items()}
-        return xr.Dataset(arrays, coords=self.observed.coords)
+        values, timeline = {**self.values, **draws}, self._plain_timeline
+        first = self.course.first(values)
+        check_values(self.scenario, first)
+        method = "exact" if exact else "ode" if self.problem.method == "ode" else "auto"
+        starts = starting_states(
+            self.scenario, first, count, branch(seed, 0), whole=method != "ode"
+        )
+        _, columns, method = run_scenario(
+            self.scenario, self.course, values, starts, timeline.edges, method, seed, cores
+        )
+        rows = timeline.row_segments + 1
+        arrays = {name: (("sample", "time"), array[:, rows]) for name, array in columns.items()}
+        return xr.Dataset(arrays, coords=self.observed.coords, attrs={"method": method})
+
+    def _check_values(self) -> None:
+        """Check the fixed values, with each covariate at its least and at its greatest."""
+        check_values(self.scenario, self.values)
+        table = self.course.known(self.timeline.edges)
+        for segment in sorted({f(row) for row in table.values() for f in (np.argmin, np.argmax)}):
+            covariates = {name: row[segment] for name, row in table.items()}
+            check_values(replace(self.scenario, stationary=True), self.values | covariates)
 
 
-def scenario_of(problem: Problem, initial: Any = None) -> Scenario:
-    scenario = make_scenario(
-        problem.model,
-        problem.given,
-        population=problem.population,
-        initial=problem.initial if initial is None else initial,
-        observe=problem.observe,
-    )
-    if not scenario.columns:
+def _declared_variations(problem: Problem) -> dict[str, Variation]:
+    """The user's, and the model's own but for parameters that have a value."""
+    own = {k: v for k, v in problem.model._varying.items() if k not in problem.fixed}
+    given = (problem.varying or {}).items()
+    return own | {k: parse_variation(text, Line("varying", f"{k} ~ {text}")) for k, text in given}
+
+
+def _read(problem: Problem) -> Series:
+    names = list(observations_of(problem.model, problem.observe))
+    if not names:
         raise ArgumentError(
             f"Say how the data arise from the model '{problem.model.name}', by an observation "
             "such as 'cases ~ Poisson(rho * infection)'."
         )
-    return scenario
-
-
-def _read(problem: Problem) -> tuple[Scenario, Series]:
-    scenario = scenario_of(problem)
-    names = [column.name for column in scenario.columns]
     try:
-        return scenario, as_series(problem.data, names, problem.model.time_unit)
+        return as_series(problem.data, names, problem.model.time_unit)
     except DataError as error:
         raise explain_columns(error, problem.observe, names) from None
 
@@ -120,11 +189,10 @@ def explain_columns(error: DataError, observe: Any, names: list[str]) -> DataErr
     )
 
 
-def _start_from_first_row(problem: Problem, scenario: Scenario, series: Series) -> Scenario:
+def _counted_at_start(scenario: Scenario, series: Series) -> dict[str, float]:
     """A compartment that is counted exactly at the start time needs no initial value."""
-    counted = {
-        column.target.name: value
+    return {
+        column.target.name: float(value)
         for column, value in zip(scenario.columns, series.values[0], strict=True)
         if column.family == "Exact" and column.target in scenario.system.states and value >= 0
     }
-    return scenario_of(problem, counted | as_mapping(problem.initial, "initial"))

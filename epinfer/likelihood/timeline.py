@@ -7,6 +7,7 @@ import numpy as np
 
 from epinfer._errors import ArgumentError
 from epinfer.data.series import Series
+from epinfer.synthetic.course import Course
 
 
 @dataclass(frozen=True)
@@ -24,6 +25,16 @@ class Timeline:
     @property
     def start(self) -> float:
         return float(self.edges[0])
+
+    def split_by(self, course: Course) -> "Timeline":
+        """The same, with a segment boundary wherever a value jumps or bends."""
+        edges = course.edges(self.edges)
+        ends = np.searchsorted(edges, self.edges[1:], side="right") - 2
+        return Timeline(edges, ends[self.row_segments], np.isin(np.arange(len(edges) - 1), ends))
+
+
+def usual_spacing(series: Series) -> float:
+    return float(np.median(np.diff(series.times))) if len(series.times) > 1 else 1.0
 
 
 def timeline_of(series: Series, start: Any) -> Timeline:

@@ -1,5 +1,6 @@
 """Exact simulation from one time to the next."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -91,15 +92,45 @@ def rates_at(kernels: Kernels, x: Array, c: Array, t: float, rates: Array) -> fl
 
 
 @kernel
-def fire_one(jumps: Array, rates: Array, target: float, x: Array, events: Array) -> None:
+def fire_one(
+    kernels: Kernels,
+    rates: Array,
+    target: float,
+    x: Array,
+    events: Array,
+    c: Array,
+    generator: np.random.Generator,
+) -> None:
     """Fire the flow in whose share of the summed rates `target` lies, if there is one."""
+    jumps = kernels.jumps
     for j in range(len(rates)):
         target -= rates[j]
         if target < 0.0:
-            events[j] += 1.0
+            count = 1.0
+            if kernels.noise[j] >= 0:
+                count = _batch(c[kernels.noise[j]] * rates[j], generator)
+                for i in range(len(x)):
+                    if jumps[j, i] < 0.0:
+                        count = min(count, np.floor(x[i] / -jumps[j, i]))
+            events[j] += count
             for i in range(len(x)):
-                x[i] += jumps[j, i]
+                x[i] += count * jumps[j, i]
             return
+
+
+@kernel
+def _batch(load: float, generator: np.random.Generator) -> float:
+    """How many events come at once under gamma white noise, where `load` is noise times rate.
+
+    Such events form a negative binomial process: batches come at log(1 + load) / load of the plain
+    rate, with sizes from the logarithmic law (drawn as in Kemp 1981). The mean rate is unchanged.
+    """
+    if not load > 1e-12:
+        return 1.0
+    if generator.random() * load > math.log1p(load):
+        return 0.0
+    ratio = -math.expm1(-generator.random() * math.log1p(load))
+    return 1.0 + np.floor(generator.standard_exponential() / -math.log(ratio))
 
 
 @kernel
@@ -135,7 +166,7 @@ def _thin(
         if not total <= ceiling < np.inf:
             return INVALID
         if proposed:
-            fire_one(kernels.jumps, rates, generator.random() * ceiling, x, events)
+            fire_one(kernels, rates, generator.random() * ceiling, x, events, c, generator)
             work.counters[BUDGET] -= 1
         else:
             span *= 2.0

@@ -20,24 +20,25 @@ from epinfer.simulation.exact import (
 )
 from epinfer.simulation.leap import run_leaping
 from epinfer.simulation.process import Kernels, compile_process
-from epinfer.simulation.request import Paths, Request
+from epinfer.simulation.request import Paths, Request, Segments
 from epinfer.simulation.streams import run_in_blocks
 
 
 def jump_paths(request: Request) -> Paths:
     process = compile_process(request.system)
     paths = request.empty_paths()
-    coefficients = request.per_replicate(process.expressions)
+    segments = request.segments
     record = record_exact if request.method == "exact" else _record_leaping
 
     def task(rows: slice, generator: np.random.Generator, stop: np.ndarray) -> None:
         work = new_workspace(process.kernels, stop)
         block = Paths(paths.states[rows], paths.events[rows])
-        options = (request.times, request.max_events, generator, work)
-        status, row, column = record(process.kernels, coefficients[rows], block, *options)
+        coefficients = request.coefficients(process.expressions, rows)
+        options = (segments, request.max_events, generator, work)
+        status, row, segment = record(process.kernels, coefficients, block, *options)
         if status not in (DONE, STOPPED):
-            values = request.values_of(rows.start + row)
-            state, t = block.states[row, column], work.clock[0]
+            values = request.values_of(rows.start + row, segment)
+            state, t = block.states[row, segments.records[segment]], work.clock[0]
             raise failure(request.system, values, state, t, status, request.max_events)
 
     run_in_blocks(task, request.replicates, request.seed, request.cores)
@@ -72,12 +73,12 @@ def record_exact(
     kernels: Kernels,
     c: Array,
     paths: Paths,
-    times: Array,
+    segments: Segments,
     limit: int,
     generator: np.random.Generator,
     work: Workspace,
 ) -> tuple[int, int, int]:
-    return _record(run_exact, kernels, c, paths, times, limit, generator, work)
+    return _record(run_exact, kernels, c, paths, segments, limit, generator, work)
 
 
 @entry_point
@@ -85,12 +86,12 @@ def _record_leaping(
     kernels: Kernels,
     c: Array,
     paths: Paths,
-    times: Array,
+    segments: Segments,
     limit: int,
     generator: np.random.Generator,
     work: Workspace,
 ) -> tuple[int, int, int]:
-    return _record(run_leaping, kernels, c, paths, times, limit, generator, work)
+    return _record(run_leaping, kernels, c, paths, segments, limit, generator, work)
 
 
 @template
@@ -99,19 +100,21 @@ def _record(
     kernels: Kernels,
     c: Array,
     paths: Paths,
-    times: Array,
+    segments: Segments,
     limit: int,
     generator: np.random.Generator,
     work: Workspace,
 ) -> tuple[int, int, int]:
-    """Fill the paths. Returns the status, and the replicate and time at which a run failed."""
+    """Fill the paths. Returns the status, and the replicate and segment in which a run failed."""
+    edges, records = segments
     for row in range(len(c)):
         work.counters[BUDGET] = limit
-        for k in range(1, len(times)):
-            x, events = paths.states[row, k], paths.events[row, k]
+        for k in range(len(records)):
+            x, events = paths.states[row, records[k]], paths.events[row, records[k]]
             for i in range(len(x)):
-                x[i] = paths.states[row, k - 1, i]
-            status = run(kernels, x, events, c[row], times[k - 1], times[k], generator, work)
+                x[i] = paths.states[row, records[k - 1] if k else 0, i]
+            own = c[row, min(k, c.shape[1] - 1)]
+            status = run(kernels, x, events, own, edges[k], edges[k + 1], generator, work)
             if status != DONE:
                 return status, row, k
     return DONE, 0, 0

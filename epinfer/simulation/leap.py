@@ -68,7 +68,9 @@ def run_leaping(
             longest = step / 2.0
             continue
         if fires:
-            fire_one(jumps, critical, generator.random() * critical_total, x, events)
+            fire_one(
+                kernels, critical, generator.random() * critical_total, x, events, c, generator
+            )
         t, longest = (t + step if step < end - t else end), np.inf
     return DONE
 
@@ -136,7 +138,9 @@ def _leap(
         for j in range(len(leaping)):
             rate = 2.0 * middle[j] - leaping[j] if half else leaping[j]
             if leaping[j] >= 0.0 and rate > 0.0:
-                count = generator.poisson(rate * step / 2.0)
+                span, noise = step / 2.0, c[kernels.noise[j]] if kernels.noise[j] >= 0 else 0.0
+                span = noise * generator.standard_gamma(span / noise) if noise > 0.0 else span
+                count = generator.poisson(rate * span)
                 fired[j] += count
                 for i in range(len(x)):
                     trial[i] += count * kernels.jumps[j, i]

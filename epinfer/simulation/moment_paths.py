@@ -10,10 +10,11 @@ from epinfer.compiler.jit import Array, call, entry_point, kernel
 from epinfer.compiler.moments import LINEAR, MEAN, compile_moments
 from epinfer.compiler.runge_kutta import CLOCK, FAILED, record_length
 from epinfer.language.dynamics import dynamics_of
-from epinfer.simulation.request import Paths, Request
+from epinfer.simulation.request import Paths, Request, Segments
 from epinfer.simulation.streams import run_in_blocks
 
-TOLERANCE = 1e-7
+# Draws need no more accuracy than a small share of their noise.
+TOLERANCES = {"ode": 1e-7, "lna": 1e-3}
 MAX_STEPS = 2_000_000
 _ROOM = 16
 
@@ -24,13 +25,13 @@ def moment_paths(request: Request) -> Paths:
     dynamics = dynamics_of(system, everything, eliminate=False)
     noisy = request.method == "lna"
     moments = compile_moments(dynamics, LINEAR if noisy else MEAN, derivative=False)
-    coefficients = request.per_replicate(moments.coefficients)
     paths, clipped = request.empty_paths(), []
 
     def task(rows: slice, generator: np.random.Generator, stop: np.ndarray) -> None:
         block = Paths(paths.states[rows], paths.events[rows])
-        model = (moments.advance, moments.size, system.jumps * 1.0, coefficients[rows])
-        failed_at, count = _record(*model, block, request.times, generator, stop)
+        coefficients = request.coefficients(moments.coefficients, rows)
+        model = (moments.advance, moments.size, TOLERANCES[request.method], coefficients)
+        failed_at, count = _record(*model, block, request.segments, generator, stop)
         clipped.append(count)
         if not math.isnan(failed_at):
             raise NumericalError(
@@ -51,59 +52,61 @@ def moment_paths(request: Request) -> Paths:
 def _record(
     advance: int,
     size: int,
-    jumps: Array,
+    tolerance: float,
     c: Array,
     paths: Paths,
-    times: Array,
+    segments: Segments,
     generator: np.random.Generator,
     stop: Array,
 ) -> tuple[float, int]:
     """Fill the paths. Returns the time of a failure (or NaN) and the number of clipped draws."""
-    flows, compartments = jumps.shape
+    flows, compartments = paths.events.shape[2], paths.states.shape[2]
     n, clipped = compartments + flows, 0
     z, tape, control = np.empty(size), np.empty(_ROOM * record_length(size)), np.empty(3)
+    edges, records = segments
     for row in range(len(c)):
-        control[0], control[1], control[2] = times[0], np.inf, TOLERANCE
+        control[0], control[1], control[2] = edges[0], np.inf, tolerance
         steps = 0
-        for k in range(1, len(times)):
-            for i in range(size):
-                z[i] = paths.states[row, k - 1, i] if i < compartments else 0.0
-            while control[CLOCK] < times[k] and not stop[0]:
-                taken = call(advance, z, c[row], times[k], control, tape, _ROOM)
+        for k in range(len(records)):
+            if k == 0 or records[k] > records[k - 1]:
+                for i in range(size):
+                    z[i] = paths.states[row, records[k] - 1, i] if i < compartments else 0.0
+            own = c[row, min(k, c.shape[1] - 1)]
+            while control[CLOCK] < edges[k + 1] and not stop[0]:
+                taken = call(advance, z, own, edges[k + 1], control, tape, _ROOM)
                 steps += taken
                 if taken == FAILED or steps > MAX_STEPS + k:
                     return control[CLOCK], clipped
+            if k + 1 < len(records) and records[k + 1] == records[k]:
+                continue
             if size > n:
-                clipped += _perturb(z, jumps, generator)
+                clipped += _perturb(z, n, generator)
             for i in range(compartments):
-                paths.states[row, k, i] = max(z[i], 0.0)
+                paths.states[row, records[k], i] = max(z[i], 0.0)
             for j in range(flows):
-                paths.events[row, k, j] = max(z[compartments + j], 0.0)
+                paths.events[row, records[k], j] = max(z[compartments + j], 0.0)
     return np.nan, clipped
 
 
 @kernel
-def _perturb(z: Array, jumps: Array, generator: np.random.Generator) -> bool:
-    """Add Gaussian noise to the events, and move the compartments with them.
+def _perturb(z: Array, n: int, generator: np.random.Generator) -> bool:
+    """Add Gaussian noise with the covariance in `z` to its `n` means.
 
     If that makes a count negative, the noise is scaled down until it is zero; returns whether so.
     """
-    flows, first = jumps.shape
-    n = first + flows
-    noise, factor = np.zeros(n), np.zeros((flows, flows))
-    # Cholesky's method, passing over the columns in which the covariance is singular.
-    for j in range(flows):
-        variance, draw = z[n + packed(first + j, first + j)], generator.standard_normal()
-        for i in range(j, flows):
-            rest = z[n + packed(first + i, first + j)]
-            for k in range(j):
+    noise, factor = np.zeros(n), np.zeros((n, n))
+    # Cholesky's method, passing over the columns in which the covariance is singular. It starts
+    # from the events, which come last and decide the compartments.
+    for j in range(n - 1, -1, -1):
+        variance, draw = z[n + packed(j, j)], generator.standard_normal()
+        for i in range(j, -1, -1):
+            rest = z[n + packed(i, j)]
+            for k in range(j + 1, n):
                 rest -= factor[i, k] * factor[j, k]
-            if i == j and not rest > 1e-9 * abs(variance):
+            if i == j and not rest > 1e-9 * abs(variance) + 1e-30:
                 break
             factor[i, j] = math.sqrt(rest) if i == j else rest / factor[j, j]
-            noise[first + i] += factor[i, j] * draw
-        for i in range(first):
-            noise[i] += jumps[j, i] * noise[first + j]
+            noise[i] += factor[i, j] * draw
     share = 1.0
     for i in range(n):
         if z[i] + noise[i] < 0.0 and noise[i] < 0.0:

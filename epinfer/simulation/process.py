@@ -35,13 +35,15 @@ def direct(state, events, c, clock, end, noise, available):
 class Kernels(NamedTuple):
     """What compiled code needs of a process: three addresses and the jumps (flows, compartments).
 
-    `bound` is 0 unless the rates depend on time.
+    `bound` is 0 unless the rates depend on time or have noise. `noise` has the place in c of each
+    flow's noise, or -1.
     """
 
     rates: int
     direct: int
     bound: int
     jumps: np.ndarray
+    noise: np.ndarray
 
 
 @dataclass(frozen=True)
@@ -63,7 +65,10 @@ def compile_process(system: System) -> Process:
     source = _SOURCE.format(jumps=system.jumps.tolist(), flows=flows, width=width)
     module = load_generated(HEADER + program.forward("rates") + source, gillespie)
     bound = 0
-    if system.depends_on_time:
+    expressions = [*coefficients.values(), *(noise for noise in system.noises if noise != 0)]
+    noisy = np.array([noise != 0 for noise in system.noises])
+    places = np.where(noisy, len(coefficients) + np.cumsum(noisy) - 1, -1)
+    if system.depends_on_time or noisy.any():
         bound = compile_program(bound_program(rates, system.states, list(coefficients))).forward
-    kernels = Kernels(module.all_rates.address, module.direct.address, bound, system.jumps * 1.0)
-    return Process(kernels, tuple(coefficients.values()))
+    addresses = (module.all_rates.address, module.direct.address, bound)
+    return Process(Kernels(*addresses, system.jumps * 1.0, places), tuple(expressions))

@@ -1,7 +1,7 @@
 """What every simulator is asked for, and what it returns."""
 
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -20,11 +20,19 @@ class Paths(NamedTuple):
     events: np.ndarray  # (replicates, times, flows), since the previous time
 
 
+class Segments(NamedTuple):
+    edges: np.ndarray
+    records: np.ndarray  # for each segment, the first recorded time that is not before its end
+
+
 @dataclass(frozen=True)
 class Request:
     """Paths from `starts` (replicates, compartments) at `times[0]`.
 
-    Each of the parameter `values` is a number, or an array with one for each replicate.
+    Each of the parameter `values` is a number, or an array with one for each replicate. Those
+    in the `schedule` take other values (1 or replicates, segments) between the `edges`, which
+    hold the times and more. A model of viral loads can start from `loads`, and fill `all_loads`
+    (replicates, times, individuals).
     """
 
     system: System
@@ -35,18 +43,32 @@ class Request:
     seed: np.random.SeedSequence
     cores: int | None = None
     max_events: int = MAX_EVENTS
+    edges: np.ndarray | None = None
+    schedule: Mapping[str, np.ndarray] = field(default_factory=dict)
+    loads: np.ndarray | None = None
+    all_loads: np.ndarray | None = None
 
     @property
     def replicates(self) -> int:
         return len(self.starts)
 
-    def values_of(self, replicate: int) -> dict[str, float]:
-        return {k: v[replicate] if np.ndim(v) else v for k, v in self.values.items()}
+    @property
+    def segments(self) -> Segments:
+        edges = self.times if self.edges is None else self.edges
+        return Segments(edges, np.maximum(np.searchsorted(self.times, edges[1:]), 1))
 
-    def per_replicate(self, expressions: Iterable[sympy.Expr]) -> np.ndarray:
-        """The values of the expressions, shape (replicates, expressions)."""
-        values = evaluate_all(expressions, self.values)
-        return np.broadcast_to(values, (self.replicates, values.shape[-1])).copy()
+    def values_of(self, replicate: int, segment: int) -> dict[str, float]:
+        block = self._block(slice(replicate, replicate + 1))
+        return {name: rows[0, min(segment, rows.shape[1] - 1)] for name, rows in block.items()}
+
+    def coefficients(self, expressions: Iterable[sympy.Expr], rows: slice) -> np.ndarray:
+        """The expressions' values, shape (rows, segments or 1, expressions)."""
+        return evaluate_all(expressions, self._block(rows))
+
+    def _block(self, rows: slice) -> dict[str, np.ndarray]:
+        arrays = {name: np.reshape(value, (-1, 1)) for name, value in self.values.items()}
+        arrays |= {**self.schedule, "replicate": np.empty((self.replicates, 1))}
+        return {name: array[rows] if len(array) > 1 else array for name, array in arrays.items()}
 
     def empty_paths(self) -> Paths:
         shape = (self.replicates, len(self.times))

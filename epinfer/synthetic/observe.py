@@ -26,9 +26,8 @@ def observe_paths(
     times: np.ndarray,
     seed: np.random.SeedSequence,
 ) -> dict[str, np.ndarray]:
-    """Draw each column, shape (replicates, times)."""
-    known = {name: np.reshape(value, (-1, 1)) for name, value in values.items()}
-    known |= named_paths(scenario, paths) | {"t": times}
+    """Draw each column, shape (replicates, times), against which the `values` broadcast."""
+    known = {**values, **named_paths(scenario, paths), "t": times}
     shape = paths.states.shape[:2]
     return {
         column.name: _draw(
@@ -54,6 +53,8 @@ def _draw(
                 return generator.poisson(target * generator.gamma(extra) / extra)
             case "Binomial":
                 return generator.binomial(np.rint(target).astype(np.int64), extra)
+            case "Count":
+                return _count(target, extra, generator)
             case "Normal":
                 return generator.normal(target, extra)
         return target.astype(np.int64) if np.all(target % 1 == 0) else target.copy()
@@ -62,3 +63,13 @@ def _draw(
             f"Cannot draw the column '{column.name}': an argument of its distribution left its "
             f"range ({error}).{column.line.quote()}"
         ) from None
+
+
+def _count(mean: np.ndarray, variance: np.ndarray, generator: np.random.Generator) -> np.ndarray:
+    """Negative binomial where the variance is above the mean, and binomial where it is below."""
+    excess = variance - mean
+    with np.errstate(divide="ignore", invalid="ignore"):
+        size = np.clip(np.nan_to_num(mean**2 / np.abs(excess)), 1e-9, 1e15)
+    trials = np.maximum(np.rint(size), np.ceil(mean)).astype(np.int64)
+    narrow = generator.binomial(trials, mean / np.maximum(trials, 1))
+    return np.where(excess < 0, narrow, generator.poisson(mean * generator.gamma(size) / size))

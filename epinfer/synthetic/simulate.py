@@ -13,10 +13,13 @@ from epinfer.language.arguments import as_choice, as_count, as_mapping
 from epinfer.language.conditions import check_values
 from epinfer.language.library import ModelLike, load_model
 from epinfer.language.scenario import Scenario, make_scenario
-from epinfer.simulation.paths import DISCRETE, METHODS, run_paths
-from epinfer.simulation.request import MAX_EVENTS, Request
+from epinfer.simulation.paths import DISCRETE, METHODS
+from epinfer.simulation.request import MAX_EVENTS
 from epinfer.simulation.streams import Seed, branch, seed_sequence
-from epinfer.synthetic.observe import named_paths, observe_paths
+from epinfer.synthetic.course import Course
+from epinfer.synthetic.covariates import covariate_signals, read_covariates
+from epinfer.synthetic.loads import given_loads, room_for_loads
+from epinfer.synthetic.run import run_scenario
 from epinfer.synthetic.starts import starting_states
 
 
@@ -28,8 +31,11 @@ def simulate(
     times: Any,
     initial: Mapping[str, float | str] | str | None = None,
     observe: Mapping[str, str] | None = None,
+    covariates: Any = None,
+    interpolation: Mapping[str, str] | str | None = None,
     replicates: int = 1,
     method: str = "exact",
+    individuals: bool = False,
     seed: Seed = None,
     cores: int | None = None,
     max_events: int = MAX_EVENTS,
@@ -47,12 +53,17 @@ def simulate(
     times
         The increasing times at which to record the state.
     initial
-        Counts or expressions that replace the model's own, or "stationary".
+        Counts or expressions that replace the model's own, or "stationary". A model of viral loads
+        also takes {"loads": [...]}.
     observe
         Columns to draw, as in {"cases": "Poisson(rho * infection)"}. By default, those of the
         model's own columns whose parameters all have values.
+    covariates, interpolation
+        Parameters that follow a table, as in `fit`.
     method
         "exact", "tau-leap", "lna" (linear noise) or "ode" (no noise).
+    individuals
+        Whether to return each individual too: for a model of viral loads, its `load`.
     seed
         Fixes the result, whatever `cores` is.
     cores
@@ -76,7 +87,18 @@ def simulate(
     model, params = load_model(model), as_mapping(params, "params")
     method, times = as_choice(method, "method", METHODS), as_times(times)
     replicates, seeds = as_count(replicates, "replicates"), seed_sequence(seed)
-    scenario = make_scenario(model, params, population=population, initial=initial, observe=observe)
+    initial, loads = given_loads(model, initial)
+    table = read_covariates(model, covariates, observe)
+    course = Course(covariate_signals(model, table, interpolation, params, (times[0], times[-1])))
+    scenario = make_scenario(
+        model,
+        params,
+        population=population,
+        initial=initial,
+        observe=observe,
+        covariates=course.at(times[0]),
+        changing=course.substitutions,
+    )
     if observe is None:
         scenario = _with_complete_columns(scenario, params)
     _check_column_names(scenario)
@@ -85,18 +107,22 @@ def simulate(
 
     whole = method in DISCRETE
     starts = starting_states(scenario, values, replicates, branch(seeds, 0), whole=whole)
-    limit = as_count(max_events, "max_events")
-    request = Request(
-        scenario.system, values, starts, times, method, branch(seeds, 1), cores, limit
+    options: dict[str, Any] = {"max_events": as_count(max_events, "max_events"), "loads": loads}
+    if individuals:
+        shape = (replicates, len(times), round(values.get("N", 0)))
+        options["all_loads"] = room_for_loads(model, method, shape)
+    paths, columns, _ = run_scenario(
+        scenario, course, values, starts, times, method, seeds, cores, **options
     )
-    paths = run_paths(request)
     arrays = {
-        name: array.astype(np.int64 if whole and np.all(array % 1 == 0) else float)
-        for name, array in named_paths(scenario, paths).items()
-    }
-    arrays |= observe_paths(scenario, values, paths, times, branch(seeds, 2))
+        name: array.astype(np.int64) if whole and name in scenario.countable else array
+        for name, array in paths.items()
+    } | columns
+    if individuals:
+        arrays["load"] = options["all_loads"]
+    dimensions = ("replicate", "time", "individual")
     return xr.Dataset(
-        {name: (("replicate", "time"), array) for name, array in arrays.items()},
+        {name: (dimensions[: array.ndim], array) for name, array in arrays.items()},
         coords={"replicate": np.arange(replicates), "time": times},
         attrs={"model": model.name, "method": method, "seed": str(seeds.entropy)},
     )

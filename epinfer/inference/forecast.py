@@ -1,0 +1,142 @@
+"""`forecast`: simulating on from each posterior draw's filtered state."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import sympy
+import xarray as xr
+
+from epinfer._errors import ArgumentError, suggest
+from epinfer.inference.hubverse import SUFFIX
+from epinfer.inference.per_series import Fitted, per_series
+from epinfer.inference.posing import priors_of
+from epinfer.inference.stack import Fit
+from epinfer.inference.tied import Tied, moved
+from epinfer.language.algebra import names_in, symbol
+from epinfer.language.arguments import as_count, as_statements
+from epinfer.language.expressions import Line, parse_expression
+from epinfer.language.scenario import Scenario
+from epinfer.likelihood.filtering import FilterLikelihood
+from epinfer.likelihood.states import final_states
+from epinfer.likelihood.variations import lay_out
+from epinfer.simulation.streams import Seed, branch, generator_for
+from epinfer.synthetic.course import Course
+from epinfer.synthetic.covariates import read_covariates
+from epinfer.synthetic.run import run_scenario
+
+# Those of the FluSight forecast hub.
+LEVELS = (0.01, 0.025, *(round(0.05 * k, 2) for k in range(1, 20)), 0.975, 0.99)
+
+
+def forecast(
+    fit: Fit,
+    *,
+    horizon: int,
+    change: Mapping[str, float | str] | None = None,
+    covariates: Any = None,
+    draws: int = 1000,
+    seed: Seed = None,
+) -> xr.Dataset:
+    """Simulate the rows that follow the data, with process and reporting noise.
+
+    Parameters
+    ----------
+    fit
+        The result of `fit`.
+    horizon
+        The number of further rows, at the data's usual spacing.
+    change
+        What if these parameters changed at the last row: numbers, or expressions in the fitted
+        values, as in {"R0": "0.7 * R0"}.
+    covariates
+        A table that replaces the fit's own from the last row on, which may end too soon.
+    draws
+        The number of paths, each from another posterior draw.
+    seed
+        Fixes the result.
+
+    Returns
+    -------
+    xarray.Dataset
+        Paths (replicate, time) of each observed column, compartment and transition. For each
+        column, `<column>_quantiles` (quantile, time). And `fade_out` (time), the probability that
+        nobody is infected, or for a model without `infected` that nobody is left.
+    """
+    horizon, changes = as_count(horizon, "horizon"), as_statements(change, "change", "=")
+    result = per_series(fit, lambda s: _forecast(s, horizon, changes), draws, seed, covariates)
+    return result.assign_coords(horizon=("time", np.arange(1, horizon + 1)))
+
+
+def _forecast(series: Fitted, horizon: int, changes: Mapping[str, Any]) -> xr.Dataset:
+    likelihood = series.likelihood.with_all_compartments()
+    data, problem = likelihood.series, likelihood.problem
+    times = data.times[-1] + likelihood.spacing * np.arange(horizon + 1)
+
+    table = read_covariates(problem.model, series.covariates, problem.observe)
+    known = likelihood.covariates_over((times[0], times[-1]), table)
+    if {s.name for s in known} != {
+        s.name for s in likelihood.course.signals if s.values is not None
+    }:
+        raise ArgumentError("The forecast's covariates must be the same columns as the fit's.")
+    varying = lay_out(likelihood.variations, data, likelihood.timeline.start, times[-1])
+    draws, generator = series.free, generator_for(series.seed, 0)
+    for signal in varying.signals:
+        draws[signal.name] = _walked_on(series, signal.name, len(signal.knots), generator)
+
+    scenario = _changed(likelihood, changes)
+    starts = final_states(likelihood, series.free, generator)
+    paths, columns, method = run_scenario(
+        scenario,
+        Course((*known, *varying.signals)),
+        likelihood.values | draws,
+        starts,
+        times,
+        "ode" if problem.method == "ode" else "auto",
+        branch(series.seed, 1),
+        None,
+    )
+
+    model = problem.model
+    named = {name: paths[name] for name in (*model.compartments, *model.transitions)} | columns
+    arrays: dict[str, Any] = {k: (("replicate", "time"), v[:, 1:]) for k, v in named.items()}
+    for name, array in columns.items():
+        quantiles = np.quantile(array[:, 1:], LEVELS, axis=0, method="inverted_cdf")
+        arrays[name + SUFFIX] = (("quantile", "time"), quantiles)
+    living = sum(paths[name] for name in model.infected or model.compartments)
+    arrays["fade_out"] = ("time", np.mean(np.asarray(living)[:, 1:] < 0.5, axis=0))
+    future = replace(data, labels=data.to_labels(times[1:]), columns=()).to_dataset()
+    labels = {**future.coords, "quantile": list(LEVELS), "origin": likelihood.row_labels[-1]}
+    return xr.Dataset(arrays, coords=labels, attrs={"method": method})
+
+
+def _walked_on(series: Fitted, name: str, knots: int, generator: np.random.Generator) -> np.ndarray:
+    """The draws of a vector parameter, with a random walk continued to this many knots."""
+    fitted = series.draws[name]
+    if knots == fitted.shape[1]:
+        return fitted
+    prior = priors_of(series.likelihood)[name]
+    assert isinstance(prior, Tied)
+    sd = np.reshape(series.draws.get(f"{name}_sd", prior.sd), (-1, 1))
+    steps = sd * generator.standard_normal((len(fitted), knots - fitted.shape[1]))
+    return np.hstack([fitted, moved(fitted[:, -1:], steps.cumsum(axis=1), prior.level.link)])
+
+
+def _changed(likelihood: FilterLikelihood, changes: Mapping[str, Any]) -> Scenario:
+    before, changing = likelihood.scenario, {}
+    usable = {"t", *before.parameters, *before.constants, *before.model.compartments}
+    for name, text in changes.items():
+        line = Line("change", f"{name} = {text}")
+        value: sympy.Expr = before.system.resolve(parse_expression(text, line))
+        if unknown := set(names_in(value)) - usable:
+            raise line.error(
+                f"The fit has no value of {min(unknown)}. {suggest(min(unknown), usable)}"
+            )
+        changing[symbol(name)] = value.xreplace(before.system.changing)
+    before.check_names(changes.keys() - before.constants.keys(), "change")
+    steady = likelihood.scenario_with(changes)
+    for name in changes:
+        if name not in (*steady.parameters, *steady.constants):
+            raise ArgumentError(f"Nothing in this fit uses '{name}', so a change has no effect.")
+    return likelihood.scenario_with(changes, changing)

@@ -1,0 +1,67 @@
+"""Running independent fits: in this process, on local processes, or on the user's executor."""
+
+from collections.abc import Callable, Generator, Iterator, Mapping
+from concurrent.futures import BrokenExecutor, as_completed
+from contextlib import contextmanager
+from typing import Any, TypeVar
+
+from epinfer._errors import ArgumentError, NumericalError
+
+Key = TypeVar("Key")
+# The workers already fill the cores.
+_ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
+
+
+def run_jobs(
+    function: Callable[..., Any], jobs: Mapping[Key, tuple[Any, ...]], executor: Any, cores: int
+) -> Generator[tuple[Key, Any], None, None]:
+    """Yield each job's key and `function(*arguments)`, as they finish.
+
+    `executor` is None, a concurrent.futures executor, a Dask client or a Dask scheduler's address.
+    """
+    if not jobs or (executor is None and min(cores, len(jobs)) == 1):
+        yield from ((key, function(*arguments)) for key, arguments in jobs.items())
+        return
+    with _opened(executor, min(cores, len(jobs))) as pool:
+        futures = {pool.submit(function, *arguments): key for key, arguments in jobs.items()}
+        try:
+            for future in as_completed(futures):
+                yield futures[future], future.result()
+        except BrokenExecutor as error:
+            raise NumericalError(f"A worker process died, perhaps out of memory: {error}") from None
+        finally:
+            for future in futures:
+                future.cancel()
+
+
+@contextmanager
+def _opened(executor: Any, workers: int) -> Iterator[Any]:
+    if executor is None:
+        # Unlike the standard pool, loky's does not run the user's script again in each worker.
+        import loky
+
+        pool = loky.ProcessPoolExecutor(workers, env=_ONE_THREAD)
+        try:
+            yield pool
+        finally:
+            pool.shutdown(kill_workers=True)
+    elif isinstance(executor, str):
+        with _connected(executor) as client:
+            yield client.get_executor(pure=False)
+    elif hasattr(executor, "get_executor"):
+        yield executor.get_executor(pure=False)
+    elif hasattr(executor, "submit"):
+        yield executor
+    else:
+        raise ArgumentError(f"executor must be an executor or a Dask client, not {executor!r}.")
+
+
+def _connected(address: str) -> Any:
+    try:
+        from dask.distributed import Client
+    except ImportError:
+        raise ArgumentError("A scheduler needs Dask: pip install 'epinfer[dask]'.") from None
+    try:
+        return Client(address, timeout=10, set_as_default=False)
+    except (OSError, ValueError) as error:
+        raise ArgumentError(f"Cannot reach the Dask scheduler at '{address}': {error}") from None

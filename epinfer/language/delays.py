@@ -1,0 +1,66 @@
+"""`delay(transition, mean, shape)` in an observation, written out as a chain of stages.
+
+Each event puts a report into the first of `shape` stages, and a report leaves a stage at the rate
+shape / mean. So its delay has a gamma law with that mean and shape.
+"""
+
+from collections.abc import Mapping
+from dataclasses import replace
+
+from epinfer._errors import suggest
+from epinfer.language.declarations import Observation, Transition
+from epinfer.language.expressions import Expression, Line, Node
+from epinfer.language.model import Model
+
+MAX_SHAPE = 12
+
+
+def with_delays(model: Model, observations: Mapping[str, Observation]) -> Model:
+    """The model with these observations as its own, and with the stages of their delays."""
+    transitions, stages = dict(model.transitions), list(model._stages)
+    exits: dict[Node, str] = {}
+
+    def expand(node: Node, line: Line) -> Node:
+        if node.head != "delay":
+            return replace(node, arguments=tuple(expand(part, line) for part in node.arguments))
+        if node not in exits:
+            source, mean, shape = _read(node, model, line)
+            name = f"{source}_delayed"
+            while {name, f"{name}_stage1"} & {*transitions, *model.compartments}:
+                name += "_"
+            chain = [f"{name}_stage{index + 1}" for index in range(shape)]
+            first = transitions[source]
+            transitions[source] = replace(first, products=(*first.products, (chain[0], 1)))
+            speed = (Node("number", text=str(shape)), Node("reciprocal", (mean,)))
+            for stage, following in zip(chain, [*chain[1:], None], strict=True):
+                rate = Expression(Node("product", (*speed, Node("name", text=stage))), line)
+                step = Transition(((stage, 1),), ((following, 1),) if following else (), rate)
+                transitions[f"{stage}_end" if following else name] = step
+            stages.extend(chain)
+            exits[node] = name
+        return Node("name", text=exits[node])
+
+    expanded = {
+        column: replace(
+            o, arguments=tuple(Expression(expand(a.tree, a.line), a.line) for a in o.arguments)
+        )
+        for column, o in observations.items()
+    }
+    return replace(
+        model,
+        compartments=tuple(dict.fromkeys([*model.compartments, *stages])),
+        transitions=transitions,
+        _observe=expanded,
+        _stages=tuple(stages),
+        _variant=(*model._variant, *exits),
+    )
+
+
+def _read(node: Node, model: Model, line: Line) -> tuple[str, Node, int]:
+    source, mean, shape = node.arguments
+    if source.head != "name" or source.text not in model.transitions:
+        advice = suggest(source.text, model.transitions)
+        raise line.error(f"The first argument of delay must be a transition. {advice}")
+    if shape.head != "number" or float(shape.text) not in range(1, MAX_SHAPE + 1):
+        raise line.error(f"The shape of a delay must be a whole number from 1 to {MAX_SHAPE}.")
+    return source.text, mean, int(float(shape.text))

@@ -1,0 +1,272 @@
+"""Several independent series, whose parameters are shared, separate or partly pooled."""
+
+import copy
+from collections.abc import Callable, Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from numba.types import int64
+
+from epinfer._errors import ArgumentError, EpinferError, suggest
+from epinfer.compiler.context import Context, layout, record_at
+from epinfer.compiler.jit import REALS, Pointer, address_of, call, integers_at, scratch, shift
+from epinfer.compiler.memory import clear
+from epinfer.language.arguments import as_choice
+from epinfer.likelihood.base import HANDLE, Likelihood
+from epinfer.likelihood.problem import Problem
+from epinfer.simulation.streams import branch
+from epinfer.synthetic.covariates import as_table
+
+POOLINGS = ("shared", "separate", "partial")
+# `places` (count, width) has the place in theta of each series' parameters.
+GROUPS = layout("count width size handles places")
+
+
+def grouped(table: Any) -> xr.Dataset | None:
+    """The table as a Dataset with the dimension "group", if it has groups."""
+    if isinstance(table, pd.DataFrame) and "group" in table:
+        keys = ["group", next((c for c in table if str(c).lower() in ("time", "date")), "")]
+        if not keys[1] or table.duplicated(keys).any():
+            raise ArgumentError("A table with a column 'group' needs one row per group and 'time'.")
+        return table.set_index(keys).rename_axis(["group", "time"]).to_xarray()
+    return table if isinstance(table, xr.Dataset) and "group" in table.dims else None
+
+
+def split_groups(problem: Problem) -> dict[Any, Problem]:
+    """Each group's own problem, by its label."""
+    data = grouped(problem.data)
+    assert data is not None
+    labels = data["group"].values.tolist()
+    covariates = None if problem.covariates is None else as_table(problem.covariates)
+    by_group = None if covariates is None else grouped(covariates)
+    if by_group is not None and (absent := set(labels) - set(by_group["group"].values.tolist())):
+        raise ArgumentError(f"The covariates lack the group '{absent.pop()}'.")
+
+    def own(value: Any, label: Any, what: str) -> Any:
+        if isinstance(value, xr.DataArray) and value.ndim == 1:
+            value = value.to_series()
+        if hasattr(value, "items") and np.ndim(value) <= 1:
+            value = {str(key): item for key, item in value.items()}
+            if str(label) not in value:
+                raise ArgumentError(f"{what} has no value for the group '{label}'.")
+            return value[str(label)]
+        if np.ndim(value) == 1 and len(value) != len(labels):
+            raise ArgumentError(f"{what} has {len(value)} values for {len(labels)} groups.")
+        return value[labels.index(label)] if np.ndim(value) == 1 else value
+
+    def each(values: Any, label: Any) -> Any:
+        if not isinstance(values, Mapping):
+            return values
+        return {name: own(value, label, f"'{name}'") for name, value in values.items()}
+
+    return {
+        label: replace(
+            problem,
+            data=data.sel(group=label, drop=True),
+            population=own(problem.population, label, "The population"),
+            fixed=each(problem.fixed, label),
+            initial=each(problem.initial, label),
+            covariates=covariates if by_group is None else by_group.sel(group=label, drop=True),
+            pooling=None if isinstance(problem.pooling, str) else problem.pooling,
+        )
+        for label in labels
+    }
+
+
+def join_groups(parts: Mapping[Any, Any], **options: Any) -> Any:
+    """Datasets or arrays along "group", which comes before their own dimensions."""
+    labels = pd.Index(list(parts), name="group")
+    joined = xr.concat(list(parts.values()), labels, **({"join": "outer"} | options))
+    joined = joined.assign_coords(group=np.array(list(parts)))
+    leading = ("chain", "draw", "sample", "replicate", "group")
+    return joined.transpose(*(name for name in leading if name in joined.dims), ...)
+
+
+def without_gaps(terms: xr.DataArray) -> xr.DataArray:
+    """Terms by group and row. If some rows have none, the others go along one dimension."""
+    if not terms.isnull().any():
+        return terms
+    flat = terms.stack(row=terms.dims[-2:]).dropna("row")
+    labels = [" ".join(map(str, pair)) for pair in flat["row"].values]
+    return flat.drop_vars(["row", *terms.dims[-2:]]).assign_coords(row=labels)
+
+
+class GroupedLikelihood(Likelihood):
+    def __init__(self, problem: Problem, make: Callable[[Problem], Likelihood]) -> None:
+        self.parts: dict[Any, Likelihood] = {}
+        for label, own in split_groups(problem).items():
+            try:
+                self.parts[label] = make(own)
+            except EpinferError as error:
+                raise type(error)(f"In the group '{label}': {error}") from None
+        first, *others = parts = list(self.parts.values())
+        if any(list(part.free) != list(first.free) for part in others):
+            raise ArgumentError("The groups do not all have the same free parameters.")
+        self.scenario, self.pooling = first.scenario, _pooling_of(problem, first)
+        group = {"group": np.array(list(self.parts))}
+        self.free = {
+            name: dimensions if self.pooling[name] == "shared" else {**group, **dimensions}
+            for name, dimensions in first.free.items()
+        }
+        partial = [name for name, way in self.pooling.items() if way == "partial"]
+        self.structure = {**first.structure, **dict.fromkeys(partial, "partial")}
+        self.defaults = {**first.defaults, **{f"{name}_sd": "HalfNormal(0.5)" for name in partial}}
+        # A prior that is written in N takes the mean of the groups' populations.
+        self.values = {k: float(np.mean([p.values[k] for p in parts])) for k in first.values}
+
+        self.observed = join_groups({label: part.observed for label, part in self.parts.items()})
+        self.y = np.concatenate([part.y for part in parts])
+        self.row_dimension, self.rows = "observation", np.arange(len(self.y))
+        self.row_labels = self.rows
+        tables = {label: part.problem.covariates for label, part in self.parts.items()}
+        covariates = None if problem.covariates is None else join_groups(tables)
+        self.problem = replace(problem, data=self.observed, covariates=covariates)
+
+    @property
+    def positive(self) -> set[str]:
+        return next(iter(self.parts.values())).positive
+
+    @property
+    def changing(self) -> set[str]:
+        first, *others = self.parts.values()
+        differ = {k for k, v in first.values.items() if any(p.values[k] != v for p in others)}
+        return first.changing | differ
+
+    def own(self, draws: Mapping[str, np.ndarray], label: Any) -> dict[str, np.ndarray]:
+        """One group's part of draws, whose first axis is the sample."""
+        index = list(self.parts).index(label)
+        return {
+            k: draws[k] if w == "shared" else draws[k][:, index] for k, w in self.pooling.items()
+        }
+
+    def replicate(
+        self,
+        draws: Mapping[str, np.ndarray],
+        count: int,
+        seed: np.random.SeedSequence,
+        **options: Any,
+    ) -> xr.Dataset:
+        return join_groups(
+            {
+                label: part.replicate(self.own(draws, label), count, branch(seed, index), **options)
+                for index, (label, part) in enumerate(self.parts.items())
+            }
+        )
+
+    def like_observed(self, data: xr.Dataset) -> xr.Dataset:
+        return join_groups(
+            {k: p.like_observed(data.sel(group=k, drop=True)) for k, p in self.parts.items()}
+        )
+
+    def cells(self, data: xr.Dataset) -> np.ndarray:
+        return np.concatenate([p.cells(data.sel(group=label)) for label, p in self.parts.items()])
+
+    def derived(
+        self, draws: Mapping[str, np.ndarray], seed: np.random.SeedSequence, cores: int | None
+    ) -> dict[str, xr.DataArray]:
+        each = {
+            k: p.derived(self.own(draws, k), branch(seed, i), cores)
+            for i, (k, p) in enumerate(self.parts.items())
+        }
+        result = {}
+        for name, first in next(iter(each.values())).items():
+            if all(name in own for own in each.values()):
+                arrays = {label: own[name] for label, own in each.items()}
+                alike = all(np.allclose(array, first, 1e-9, 0) for array in arrays.values())
+                result[name] = first if alike else join_groups(arrays)
+        return result
+
+    def row_terms(self, thetas: np.ndarray) -> xr.DataArray:
+        draws = self.unpack(thetas)
+        terms = {k: part.row_terms(part.pack(self.own(draws, k))) for k, part in self.parts.items()}
+        return without_gaps(join_groups(terms))
+
+    def doubts(self, draws: Mapping[str, np.ndarray]) -> list[str]:
+        return [
+            f"In the group '{label}': {doubt}"
+            for label, part in self.parts.items()
+            for doubt in part.doubts(self.own(draws, label))
+        ]
+
+    def why_impossible(self, theta: np.ndarray) -> str:
+        for (label, part), places in zip(self.parts.items(), self._places(), strict=True):
+            if reason := part.why_impossible(theta[places]):
+                return f"In the group '{label}': {reason}"
+        return ""
+
+    def raise_failure(self) -> None:
+        for part in self.parts.values():
+            part.raise_failure()
+
+    def coarser(self) -> "GroupedLikelihood":
+        return self._with_parts({label: part.coarser() for label, part in self.parts.items()})
+
+    def finer(self) -> "GroupedLikelihood | None":
+        parts = {label: finer for label, part in self.parts.items() if (finer := part.finer())}
+        return self._with_parts(self.parts | parts) if parts else None
+
+    def _with_parts(self, parts: dict[Any, Likelihood]) -> "GroupedLikelihood":
+        other = copy.copy(self)
+        other.parts = parts
+        vars(other).pop("handle", None)
+        return other
+
+    def _places(self) -> np.ndarray:
+        indices = self.unpack(np.arange(self.size)[np.newaxis])
+        rows = [
+            part.pack(self.own(indices, label)) if indices else []
+            for label, part in self.parts.items()
+        ]
+        return np.array(rows, dtype=np.int64).reshape(len(rows), -1)
+
+    def _native(self) -> tuple[int, Context]:
+        places = self._places()
+        handles = np.array([part.handle.address for part in self.parts.values()], dtype=np.int64)
+        sizes = {"count": len(places), "width": places.shape[1], "size": self.size}
+        context = Context(GROUPS, handles=handles, places=places, **sizes)
+        return address_of(_run_groups, int64, *[REALS] * 5, int64), context
+
+
+def _pooling_of(problem: Problem, part: Likelihood) -> dict[str, str]:
+    if isinstance(problem.pooling, str):
+        given = dict.fromkeys(part.free, problem.pooling)
+    else:
+        given = dict(problem.pooling or {})
+    for name, way in given.items():
+        if name not in part.free:
+            raise ArgumentError(f"'{name}' in pooling is not free. {suggest(name, part.free)}")
+        if as_choice(way, "pooling", POOLINGS) == "partial" and part.free[name]:
+            raise ArgumentError(f"'{name}' varies with time, so it is 'shared' or 'separate'.")
+    return {name: given.get(name, "shared") for name in part.free}
+
+
+def _run_groups(
+    context: int,
+    theta: Pointer,
+    y: Pointer,
+    weights: Pointer,
+    terms: Pointer,
+    gradient: Pointer,
+    backward: int,
+) -> int:
+    s = record_at(context, GROUPS)
+    own, slopes, first = scratch(s.width), scratch(s.width), 0
+    clear(s.size, gradient)
+    for group in range(s.count):
+        part = record_at(integers_at(s.handles)[group], HANDLE)
+        places = shift(integers_at(s.places), group * s.width)
+        for i in range(s.width):
+            own[i] = theta[places[i]]
+        cells = (shift(y, first), shift(weights, first), shift(terms, first))
+        status = call(
+            part.function, part.context, own, cells[0], cells[1], cells[2], slopes, backward
+        )
+        if status:
+            return status
+        for i in range(s.width * backward):
+            gradient[places[i]] += slopes[i]
+        first += part.cells
+    return 0
