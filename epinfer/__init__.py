@@ -28,8 +28,16 @@ _HOMES = {
     "log_likelihood": "likelihood.evaluate",
     "build": "inference.build",
     "fit": "inference.fit",
-    "load": "inference.storage",
+    "load": "checks.opening",
     "save": "inference.storage",
+    "hidden_states": "inference.hidden",
+    "residuals": "inference.hidden",
+    "forecast": "inference.forecast",
+    "estimate_resilience": "inference.resilience",
+    "hubverse_table": "inference.hubverse",
+    "backtest": "checks.backtest",
+    "calibrate": "checks.calibrate",
+    "verify": "checks.verify",
 }
 __all__ = list(_HOMES)
 

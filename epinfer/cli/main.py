@@ -12,11 +12,8 @@ from epinfer._errors import EpinferError, EpinferWarning
 
 # Each is a module of this folder with a function `command`.
 COMMANDS = (
-    "models",
-    "simulate",
-    "analyze",
-    "fit",
-    "read",
+    *("models", "simulate", "read", "fit", "analyze", "resilience"),
+    *("verify", "calibrate", "forecast"),
 )
 
 

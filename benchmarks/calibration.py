@@ -1,0 +1,143 @@
+"""The calibration table of docs/calibration.md.
+
+    python benchmarks/calibration.py [NAME ...]
+
+Each run is kept under runs/, so an interrupted one resumes. Delete that folder to start afresh.
+"""
+
+import argparse
+import time
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+import epinfer as ep
+
+SEED = 1
+
+
+def around(value: float, sigma: float = 0.2) -> str:
+    return f"LogNormal(log({value}), {sigma})"
+
+
+REPORTED = {"observe": {"cases": "Poisson(rho * infection)"}, "fixed": {"rho": 0.6}}
+OUTBREAK = {"model": "sir", "priors": {"R0": around(2.5), "gamma": around(0.3)}, **REPORTED}
+SEASONAL = """
+compartments = ["S", "I", "R"]
+infected = ["I"]
+[transitions]
+infection = "S -> I @ R0 * gamma * (1 + amplitude * cos(2 * pi * t / 365)) * S * (I + 1) / N"
+recovery = "I -> R @ gamma * I"
+waning = "R -> S @ omega * R"
+[noise]
+infection = "noise"
+"""
+RATES = dict(zip("abcdefgh", [0.46, 0.3, 0.93, 0.92, 0.59, 0.64, 1.0, 0.29], strict=True))
+
+SCENARIOS: dict[str, dict[str, Any]] = {
+    "sir-1": {**OUTBREAK, "population": 1000, "initial": {"I": 1}, "times": range(1, 51)},
+    "sir-5": {**OUTBREAK, "population": 1000, "initial": {"I": 5}, "times": range(1, 51)},
+    "sir-weekly": {**OUTBREAK, "population": 1e5, "initial": {"I": 10}, "times": range(7, 85, 7)},
+    "sirs-fade-out": {
+        **OUTBREAK,
+        "model": "sirs",
+        "fixed": {"rho": 0.6, "omega": 0.02},
+        "population": 500,
+        "initial": {"S": 200, "I": 20, "R": 280},
+        "times": range(7, 281, 7),
+    },
+    "sis-stationary": {
+        **OUTBREAK,
+        "model": "sis",
+        "priors": {"R0": around(1.6), "gamma": around(0.3)},
+        "population": 200,
+        "initial": "stationary",
+        "times": range(1, 101),
+    },
+    "seir-missing": {
+        "model": "seir",
+        "priors": {
+            **{"R0": around(2.5), "gamma": around(0.3), "sigma": around(0.4)},
+            **{"rho": "Beta(6, 6)", "k": around(10, 0.5)},
+        },
+        "population": 10_000,
+        "initial": {"I": 10, "E": 0},
+        "times": range(1, 81),
+        "missing": 0.2,
+    },
+    "sir-demography": {
+        **REPORTED,
+        "model": "sir-demography",
+        "priors": {"R0": around(8), "gamma": around(0.1), "mu": around(1e-4)},
+        "population": 1e6,
+        "initial": "stationary",
+        "times": range(14, 1457, 14),
+    },
+    "competition": {
+        "model": "competition",
+        "priors": {name: around(value) for name, value in RATES.items()},
+        "population": 1e4,
+        "initial": {"X1": 5000, "X2": 5000},
+        "times": np.arange(1, 51) / 2,
+    },
+    "dissipative-contact": {
+        "model": "dissipative-contact",
+        "priors": {"R0": around(1.4, 0.1), "alpha": around(70), "r": around(5)},
+        "observe": {"infected": "Exact(I)"},
+        "population": 10_000,
+        "initial": "stationary",
+        "times": np.arange(1, 101) / 20,
+    },
+    "seasonal-noise": {
+        **REPORTED,
+        "model": SEASONAL,
+        "priors": {"R0": around(2), "amplitude": around(0.15), "noise": around(0.1, 0.3)},
+        "fixed": {"rho": 0.6, "gamma": 0.2, "omega": 0.005},
+        "population": 50_000,
+        "initial": {"S": 25_000, "I": 600, "R": 24_400},
+        "times": range(7, 729, 7),
+    },
+    "delay": {
+        **OUTBREAK,
+        "observe": {"cases": "Poisson(rho * delay(infection, lag, 2))"},
+        "priors": {"R0": around(2.5), "gamma": around(0.3), "lag": around(5)},
+        "population": 5000,
+        "initial": {"I": 5},
+        "times": range(1, 61),
+    },
+}
+for _name in list(SCENARIOS)[:4]:
+    for _method in ("gaussian", "ode"):
+        SCENARIOS[f"{_name}-{_method}"] = SCENARIOS[_name] | {"method": _method}
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("names", nargs="*", help=f"of: {', '.join(SCENARIOS)}; by default all")
+    parser.add_argument("--folder", type=Path, default=Path("runs"))
+    parser.add_argument("--datasets", type=int)
+    parser.add_argument("--cores", type=int)
+    parser.add_argument("--scheduler")
+    arguments = parser.parse_args()
+    rows = []
+    for name in arguments.names or SCENARIOS:
+        began, scenario = time.perf_counter(), {"datasets": 200} | SCENARIOS[name]
+        result = ep.calibrate(
+            **scenario | {"datasets": arguments.datasets or scenario["datasets"]},
+            folder=arguments.folder / name,
+            cores=arguments.cores,
+            executor=arguments.scheduler,
+            seed=SEED,
+        )
+        print(f"\n{name}, {time.perf_counter() - began:.0f} s\n{result}", flush=True)
+        table = result.summary()
+        covered = ", ".join(f"{key} {value:.2f}" for key, value in table["90%"].items())
+        outside = ", ".join(table.index[~table["in_band"]]) or "none"
+        rows.append(f"| {name} | {covered} | {outside} | {result.failed} / {result.divergent} |")
+    print("\n| Scenario | Coverage of 90% intervals | Outside the band | Failed / divergent |")
+    print("|---|---|---|---|", *rows, sep="\n")
+
+
+if __name__ == "__main__":
+    main()

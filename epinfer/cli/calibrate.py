@@ -1,0 +1,83 @@
+"""`epinfer calibrate`."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from epinfer._files import check_writable
+from epinfer.cli import options
+
+
+def command(
+    model: options.ModelName,
+    times: options.Times,
+    population: options.Populations = None,
+    datasets: Annotated[int, typer.Option(help="The number of simulated data sets.")] = 200,
+    observe: options.Observe = None,
+    prior: options.Priors = None,
+    fix: options.Fixed = None,
+    initial: options.Initial = None,
+    start: Annotated[float | None, typer.Option(help="The time of the initial state.")] = None,
+    method: options.Method = "lna",
+    covariates: options.Covariates = None,
+    interpolation: options.Interpolation = None,
+    vary: options.Varying = None,
+    pool: options.Pooling = None,
+    missing: Annotated[float, typer.Option(help="The share of rows to leave out.")] = 0.0,
+    truth: Annotated[
+        list[str] | None,
+        options.repeatable(form="NAME=NUMBER", help="Simulate with this value, unlike the fit."),
+    ] = None,
+    draws: options.Draws = 200,
+    tune: options.Tune = 150,
+    chains: options.Chains = 2,
+    seed: options.Seed = None,
+    cores: options.Cores = None,
+    scheduler: options.Scheduler = None,
+    folder: Annotated[
+        Path | None,
+        typer.Option("--output", "-o", help="A folder to keep each fit in, and to resume from."),
+    ] = None,
+    plot: Annotated[Path | None, typer.Option(help="A picture of the ranks to write.")] = None,
+    as_json: options.Json = False,
+    quiet: options.Quiet = False,
+) -> None:
+    """Check that a model's posteriors hold the truth as often as they say, on simulated data."""
+    import epinfer as ep
+
+    if plot:
+        check_writable(plot)
+    result = ep.calibrate(
+        model,
+        population=options.populations(population),
+        times=options.time_list(times),
+        datasets=datasets,
+        observe=options.statements(observe, "--observe"),
+        priors=options.statements(prior, "--prior"),
+        fixed=options.numbers(fix, "--fix"),
+        initial=options.initial_state(initial),
+        start=start,
+        method=method,
+        covariates=covariates,
+        interpolation=options.one_or_each(interpolation, "--interpolation"),
+        varying=options.statements(vary, "--vary"),
+        pooling=options.one_or_each(pool, "--pool"),
+        missing=missing,
+        truth=options.numbers(truth, "--truth"),
+        draws=draws,
+        tune=tune,
+        chains=chains,
+        cores=cores,
+        executor=scheduler,
+        folder=folder,
+        seed=seed,
+        progress=not quiet,
+    )
+    if as_json:
+        counts = {name: getattr(result, name) for name in ("passed", "failed", "divergent")}
+        options.print_json(counts | {"quantities": result.summary().to_dict("index")})
+    else:
+        print(result)
+    if plot:
+        options.save_picture(ep.plot_calibration(result), plot)

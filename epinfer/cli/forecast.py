@@ -1,0 +1,86 @@
+"""`epinfer forecast`."""
+
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from epinfer._errors import ArgumentError
+from epinfer._files import check_writable
+from epinfer.cli import options
+
+if TYPE_CHECKING:
+    import pandas as pd
+    import xarray as xr
+
+
+def command(
+    fit: Annotated[Path, typer.Argument(metavar="FIT", help="A file that 'epinfer fit' wrote.")],
+    horizon: Annotated[int, typer.Option(help="The number of rows to look ahead.")],
+    change: Annotated[
+        list[str] | None,
+        options.repeatable(form="NAME=VALUE", help="What if, as in 'R0 = 0.7 * R0'."),
+    ] = None,
+    covariates: options.Covariates = None,
+    draws: Annotated[int, typer.Option(help="The number of simulated paths.")] = 1000,
+    location: Annotated[str, typer.Option(help="The location in the hubverse table.")] = "all",
+    backtest: Annotated[
+        int | None,
+        typer.Option(metavar="ORIGINS", help="Instead, score forecasts from earlier rows."),
+    ] = None,
+    seed: options.Seed = None,
+    cores: options.Cores = None,
+    scheduler: options.Scheduler = None,
+    output: options.Output = None,
+    plot: Annotated[Path | None, typer.Option(help="A picture of the forecast to write.")] = None,
+    as_json: options.Json = False,
+) -> None:
+    """Forecast from a fit. Writes quantiles as hubverse CSV, or paths to a file ending in .nc."""
+    import epinfer as ep
+    from epinfer.data.write import write_csv
+    from epinfer.inference.storage import load_fit
+
+    for path in filter(None, (output, plot)):
+        check_writable(path, inputs=[fit, covariates or ""])
+    fitted = load_fit(fit)
+    if backtest is not None:
+        if change or covariates or plot:
+            raise ArgumentError("A back-test takes no --change, --covariates or --plot.")
+        settings = {"origins": backtest, "cores": cores, "executor": scheduler, "seed": seed}
+        scores = ep.backtest(fitted, horizon=horizon, **settings)
+        if output:
+            write_csv(scores, output)
+        means = [c for c in scores if c.endswith(("wis", "in_50", "in_90"))]
+        _show(scores.groupby(["column", "horizon"])[means].mean().reset_index(), as_json)
+        return
+    changes = options.statements(change, "--change", "=")
+    result = ep.forecast(
+        fitted, horizon=horizon, change=changes, covariates=covariates, draws=draws, seed=seed
+    )
+    if output and output.suffix.lower() == ".nc":
+        options.save_netcdf(result, output)
+    elif output:
+        write_csv(ep.hubverse_table(result, location), output)
+    _show(_overview(result), as_json)
+    if plot:
+        options.save_picture(ep.plot_forecast(fitted, result), plot)
+
+
+def _overview(forecast: "xr.Dataset") -> "pd.DataFrame":
+    from epinfer.inference.hubverse import SUFFIX
+
+    columns = {
+        f"{str(name).removesuffix(SUFFIX)} {level:.0%}": array.sel(quantile=level, drop=True)
+        for name, array in forecast.items()
+        if "quantile" in array.dims
+        for level in (0.05, 0.5, 0.95)
+    }
+    table = forecast[[]].assign(columns | {"fade_out": forecast["fade_out"]})
+    return table.reset_coords(drop=True).to_dataframe().reset_index()
+
+
+def _show(table: "pd.DataFrame", as_json: bool) -> None:
+    if as_json:
+        options.print_json(table.to_dict("records"))
+    else:
+        print(table.to_string(index=False, float_format="{:.5g}".format))
