@@ -15,7 +15,6 @@ from epinfer._errors import NumericalError
 from epinfer.theory.equilibria import solve_each
 from epinfer.theory.field import Field
 
-
 # The path is followed until the infected are down to this share of their equilibrium.
 END = 1e-4
 _SMALL = 0.03

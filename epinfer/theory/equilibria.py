@@ -29,7 +29,8 @@ def disease_free(field: Field) -> np.ndarray:
         totals = weights.sum(axis=2, keepdims=True)
         shares = weights / np.where(totals > 0, totals, 1.0)
         counts = counts * (totals[..., 0] == 0) + np.einsum("sc,sco->so", counts, shares)
-    return newton(field, field.reduce(counts) * ~field.vital, free=~field.vital)
+    start, imports = field.reduce(counts) * ~field.vital, field.jumps[:, field.vital].any(axis=1)
+    return newton(field, start, free=~field.vital, ignored=imports)
 
 
 def all_equilibria(field: Field) -> np.ndarray:
@@ -78,20 +79,27 @@ def growth_rates(field: Field, states: np.ndarray) -> np.ndarray:
 
 
 def newton(
-    field: Field, starts: np.ndarray, *, free: np.ndarray | None = None, deflate: bool = False
+    field: Field,
+    starts: np.ndarray,
+    *,
+    free: np.ndarray | None = None,
+    ignored: np.ndarray | None = None,
+    deflate: bool = False,
 ) -> np.ndarray:
-    """The equilibrium reached from each draw's start, or NaN. Only `free` variables move.
+    """The equilibrium reached from each draw's start, or NaN.
 
-    `deflate` divides the equations of the infected by their total, which hides the extinct state.
+    Only `free` variables move, and `ignored` flows are left out. `deflate` divides the equations
+    of the infected by their total, which hides the extinct state.
     """
     free = np.ones(len(field.names), dtype=bool) if free is None else free
     x, result, rows = starts.copy(), np.full(starts.shape, np.nan), np.arange(len(starts))
     identity, vital = np.eye(len(free)), field.vital
+    jumps = field.jumps * (1.0 if ignored is None else 1.0 - ignored[:, None])
     with np.errstate(all="ignore"):
         for _ in range(_STEPS):
             part = field.take(rows)
             rates = part.rates(x)
-            drift, jacobian = (rates @ field.jumps) * free, part.jacobian(x)
+            drift, jacobian = (rates @ jumps) * free, jumps.T @ part.slopes(x)
             if deflate:
                 jacobian -= (drift * vital / (x @ vital)[:, None])[:, :, None] * vital
             jacobian = np.where(np.outer(free, free), jacobian, 0.0)
@@ -99,7 +107,7 @@ def newton(
             shift = 1e-11 * np.abs(jacobian).max(axis=(1, 2), keepdims=True) + 1e-200
             step = solve_each(shift * identity - jacobian, drift)
             size = np.abs(x).max(axis=1, keepdims=True) + 1.0
-            balanced = (np.abs(drift) <= 1e-14 * (np.abs(rates) @ np.abs(field.jumps))).all(axis=1)
+            balanced = (np.abs(drift) <= 1e-14 * (np.abs(rates) @ np.abs(jumps))).all(axis=1)
             done = balanced | (np.abs(step) <= 1e-10 * x + 1e-14 * size).all(axis=1)
             x = np.where(balanced[:, None], x, np.maximum(x + step, 0.01 * x))
             result[rows[done]] = np.where(x > 1e-12 * size, x, 0.0)[done]

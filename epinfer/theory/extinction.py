@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from epinfer._errors import ArgumentError, NumericalError, warn
+from epinfer._errors import ArgumentError, NumericalError
 from epinfer.language.arguments import as_choice, as_count, as_number
 from epinfer.language.library import ModelLike
 from epinfer.language.scenario import Scenario

@@ -74,7 +74,7 @@ def _refined(problem: Problem, guess: Path, modes: np.ndarray) -> Instanton:
 
 
 def _guess(problem: Problem, jacobian: np.ndarray, covariance: np.ndarray, share: float) -> Path:
-    """The Gaussian approximation's path up to the pin at `share`, and then an exponential decline."""
+    """The Gaussian approximation's path down to the pin at `share`, and then a steady decline."""
     field, rest, modes = problem.field, problem.equilibrium, np.linalg.eigvals(jacobian)
     past = _past(modes)
     fineness = 3 if problem.weakly_damped else 1

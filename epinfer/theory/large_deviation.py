@@ -12,7 +12,7 @@ from scipy.integrate import cumulative_trapezoid, quad
 
 from epinfer._errors import NumericalError
 from epinfer.theory.birth_death import births_and_deaths, is_birth_death
-from epinfer.theory.equilibria import all_equilibria, growth_rates, require_stable
+from epinfer.theory.equilibria import all_equilibria, growth_rates
 from epinfer.theory.field import Field
 from epinfer.theory.instanton import WEAK_DAMPING, Instanton, find_instanton
 from epinfer.theory.regime import Regime
@@ -30,7 +30,6 @@ class Deviation(NamedTuple):
 
 def barrier_of(regime: Regime) -> float:
     """The count below which decline is the rule. Refuses models that can stop on their way down."""
-    require_stable(regime.rest)
     field = regime.field
     states = all_equilibria(field)
     states = states[states @ field.vital > 0]
@@ -48,6 +47,8 @@ def large_deviation(regime: Regime, barrier: float) -> Deviation:
     window, field = regime.window, regime.field
     if field.equations.noisy:
         raise NumericalError("The large-deviation method does not cover noise on the rates.")
+    if regime.state @ field.vital > 0 and not regime.persists:
+        raise NumericalError("The large-deviation method needs a stable equilibrium.")
     diffuses = _diffuses(regime)
     if not regime.persists or (diffuses and regime.z < 0.01):
         if not np.isfinite(window.log_time[0]):

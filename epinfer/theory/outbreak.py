@@ -8,7 +8,7 @@ from scipy.optimize import minimize_scalar
 
 from epinfer._errors import NumericalError
 from epinfer.theory.field import Field
-from epinfer.theory.structure import infections, lasting_flows
+from epinfer.theory.structure import infections, lasting_flows, obstacle_to_extinction
 
 # In units of the fastest rate. Steps grow without limit once the outbreak is over.
 _HORIZON = 1e9
@@ -50,7 +50,8 @@ def _population(field: Field) -> np.ndarray:
 def _integrate(field: Field, **options: Any) -> tuple[Any, np.ndarray]:
     """Integrate all draws as one banded system, each on its own clock, with a count of cases."""
     start = np.maximum(field.reduce(field.initial), 0.0)
-    start[start @ field.vital == 0, field.vital.argmax()] = 1.0
+    if obstacle_to_extinction(field.equations) is None:
+        start[start @ field.vital == 0, field.vital.argmax()] = 1.0
     cases = infections(field.equations).sum(axis=1) * ~lasting_flows(field.equations)
     changes = np.column_stack([field.jumps, cases]).astype(float)
     speed = np.abs(field.slopes(start)[..., field.vital]).max(axis=(1, 2)) + 1e-300
@@ -71,7 +72,7 @@ def _integrate(field: Field, **options: Any) -> tuple[Any, np.ndarray]:
         first.ravel(),
         "LSODA",
         rtol=1e-9 if len(field) == 1 else 1e-7,
-        atol=1e-8 * np.repeat(np.minimum(first[:, -1], 1.0), width + 1),
+        atol=1e-8 * np.repeat(np.clip(first[:, -1], 1e-3, 1.0), width + 1),
         lband=width,
         uband=width,
         **options,

@@ -111,6 +111,8 @@ def _run_island(
             enough = deaths * plan.islands >= plan.deaths and seen * plan.islands >= plan.samples
             if (enough and duration > burn_in / 3) or events * plan.islands > plan.events:
                 break
+        elif plan.deaths and events * plan.islands > 2 * plan.events:
+            break
         if dead.mean() > 0.3:
             stage /= 2
     return _Island(np.concatenate(kept or [states]), int(deaths), decay, duration)
@@ -132,6 +134,8 @@ def _burn_in(regime: Regime) -> float:
 
 def _event_rate(regime: Regime) -> float:
     field, state = regime.wide
-    level, spread = state @ field.vital, regime.window.spread[0] @ regime.field.vital
-    typical = state + field.vital * min(spread, 10 + level) * (regime.z < 1)
+    spread = regime.window.spread[0] @ regime.field.vital
+    # Near the threshold the survivors hold more cases than the equilibrium, if the supply allows.
+    supply = np.fmin(regime.recovery_of_others / regime.window.rate[0], 1.0)
+    typical = state + field.vital * (1 + spread * supply) * (regime.z < 1)
     return float(np.abs(field.rates(typical[None])).sum())

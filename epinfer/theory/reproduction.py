@@ -14,13 +14,20 @@ from epinfer.theory.structure import infections
 
 def reproduction_number(field: Field) -> np.ndarray:
     state, vital = disease_free(field), field.vital
-    slopes = field.slopes(state)[..., vital]
+    slopes = _per_case(field, state)
     if not (np.isfinite(state).all() and np.isfinite(slopes).all()):
         raise NumericalError("Without infection, the model has no equilibrium to take R0 at.")
     new = infections(field.equations)[:, vital].T @ slopes
     transfers = new - field.jumps[:, vital].T @ slopes
     if (np.linalg.eigvals(transfers).real <= 0).any():
         raise NumericalError("R0 is infinite: some of the infected never stop being so.")
-    if (np.abs(new).max(axis=(1, 2)) > 1e12 * np.abs(transfers).max(axis=(1, 2))).any():
-        raise NumericalError("R0 is infinite: infection is not proportional to a few cases.")
     return np.abs(np.linalg.eigvals(np.linalg.solve(transfers, new))).max(axis=1)
+
+
+def _per_case(field: Field, state: np.ndarray) -> np.ndarray:
+    """The rates' slopes in the infected. A rate like I^0.97 has none, so one case stands in."""
+    cases, at = np.eye(len(field.names))[field.vital], state[:, None]
+    slopes = field.slopes(state)[..., field.vital]
+    whole = (field.rates(at + cases) - field.rates(at)).mT
+    nearby = np.einsum("scjl,cl->sjc", field.slopes(at + 1e-9 * cases), cases)
+    return np.where(np.abs(slopes - nearby) <= 1e-4 * np.abs(nearby), slopes, whole)

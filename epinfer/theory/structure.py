@@ -68,7 +68,7 @@ def obstacle_to_extinction(equations: Equations) -> str | None:
         return "a conserved total keeps it from reaching zero"
     if not (equations.jumps[:, equations.vital] < 0).any():
         return "no transition removes anyone"
-    zero = {x: sympy.S.Zero for x in np.array(equations.variables)[equations.vital]}
+    zero = dict.fromkeys(np.array(equations.variables)[equations.vital], sympy.S.Zero)
     for flow, jump in zip(equations.flows, equations.jumps, strict=True):
         if jump[equations.vital].any() and not _vanishes(flow.rate.xreplace(zero)):
             return f"the transition '{flow.name}' goes on when none are left"

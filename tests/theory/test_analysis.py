@@ -14,7 +14,7 @@ def variance(result, name):
 
 def test_sirs_matches_its_known_values():
     result = ep.analyze("sirs", SIRS, population=100)
-    assert pytest.approx(2) == result.R0
+    assert result.R0.item() == pytest.approx(2)
     assert result.resilience == pytest.approx(0.225)
     assert result.return_time == pytest.approx(1 / 0.225)
     assert result.oscillation_frequency == pytest.approx(0.446514, abs=5e-7)
@@ -62,7 +62,7 @@ def test_prior_immunity_changes_the_final_size_and_not_r0():
     result = ep.analyze("seir", params, population=1000, initial={"I": 10, "R": 400})
     size = brentq(lambda z: z - 0.01 - 0.59 * (1 - np.exp(-3 * z)), 0.01, 1)
     assert result.final_size == pytest.approx(size, rel=1e-6)
-    assert pytest.approx(3) == result.R0
+    assert result.R0.item() == pytest.approx(3)
 
 
 def test_a_rate_of_zero_removes_its_transition():
@@ -82,14 +82,20 @@ def test_r0_of_a_vector_borne_infection_is_per_generation(declare):
         extra='[initial]\nS = "N - I"\nI = 1',
     )
     result = ep.analyze(model, {"a": 0.3, "b": 0.2, "g": 0.1, "m": 0.5}, population=1e4)
-    assert pytest.approx(np.sqrt(0.3 * 0.2 * 5 / (0.1 * 0.5))) == result.R0
+    assert result.R0.item() == pytest.approx(np.sqrt(0.3 * 0.2 * 5 / (0.1 * 0.5)))
+
+
+@pytest.mark.parametrize("force", ["I^0.97", "(I + 0.5)"])
+def test_r0_is_per_case_where_infection_is_not_proportional(declare, force):
+    model = declare("S I R", "I", f"S -> I @ 2 * S * {force} / N", "I -> R @ I")
+    assert ep.analyze(model, {}, population=1000).R0.item() == pytest.approx(2)
 
 
 def test_shedding_is_not_a_new_infection(declare):
     flows = ["S -> I @ b * S * W / N", "I -> @ g * I", "I -> I + W @ k * I", "W -> @ d * W"]
     model = declare("S I W", "I W", *flows, extra='[initial]\nS = "N - 1"\nI = 1')
     result = ep.analyze(model, {"b": 0.2, "g": 0.5, "k": 20, "d": 2}, population=1000)
-    assert pytest.approx(0.2 * 20 / (0.5 * 2)) == result.R0
+    assert result.R0.item() == pytest.approx(0.2 * 20 / (0.5 * 2))
 
 
 def test_births_that_match_the_living_act_as_a_fixed_total(declare):
@@ -128,7 +134,7 @@ def test_rates_that_depend_on_time_are_refused_unless_their_amplitude_is_zero(de
     model = declare("S I", "I", "S -> I @ (2 + a * cos(t)) * S * I / N", "I -> S @ I")
     with pytest.raises(ep.ModelError, match="depend on the time"):
         ep.analyze(model, {"a": 0.5}, population=100)
-    assert pytest.approx(2) == ep.analyze(model, {"a": 0}, population=100).R0
+    assert ep.analyze(model, {"a": 0}, population=100).R0.item() == pytest.approx(2)
 
 
 def test_the_spectrum_integrates_to_the_covariance_and_peaks_where_analyze_says(seirs):

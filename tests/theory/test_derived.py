@@ -44,7 +44,7 @@ def test_draws_on_both_sides_of_the_threshold_match_closed_forms(population):
     ("model", "centres", "population", "sd", "tolerance"),
     [
         ("sis", {"R0": 1.05, "gamma": 1}, 1000, 0.1, 0.01),
-        ("sirs", {"R0": 1.0, "gamma": 1, "omega": 0.25}, 300, 0.2, 0.1),
+        ("sirs", {"R0": 1.0, "gamma": 1, "omega": 0.25}, 200, 0.2, 0.1),
         ("sirs", {"R0": 2, "gamma": 1, "omega": 0.25}, 300, 0.1, 0.1),
     ],
 )

@@ -72,12 +72,12 @@ def test_the_lattice_stays_accurate_for_astronomical_times(declare):
 def test_large_deviations_agree_with_exact_solutions(declare, seirs, allee, competition):
     twins = declare("X", "", "X -> 3 X @ X", "X -> @ X * (1 + X / N)")
     cases = [
-        (seirs, {"beta": 3, "sigma": 2, "gamma": 1, "omega": 1}, 35, 0.1),
+        (seirs, {"beta": 3, "sigma": 2, "gamma": 1, "omega": 1}, 25, 0.1),
         (allee, {}, 400, 0.05),
         (twins, {}, 200, 0.05),
         ("logistic", {"b": 1, "d": 0, "c": 1}, 60, 0.05),
-        ("competition", competition, 40, 0.3),
-        ("sirs", SIRS | {"R0": 1.0}, 4000, 0.1),
+        ("competition", competition, 20, 0.3),
+        ("sirs", SIRS | {"R0": 1.0}, 1000, 0.1),
         ("sir-demography", {"R0": 15, "gamma": 1, "mu": 0.01}, 2000, 0.1),
     ]
     for model, params, size, tolerance in cases:
@@ -159,6 +159,12 @@ def test_one_case_dies_out_early_or_lasts_the_whole_time(method):
 def test_from_rest_the_time_is_exponential():
     result = ep.extinction_time("sis", SIS, population=100, horizon=10**8.107539)
     assert result.probability == pytest.approx(1 - 1 / np.e, abs=1e-5)
+
+
+def test_large_deviations_refuse_a_neutral_centre(declare):
+    model = declare("X Y", "", "X -> 2 X @ X", "X -> Y @ X * Y / N", "Y -> @ Y")
+    with pytest.raises(ep.NumericalError, match="needs a stable equilibrium"):
+        ep.extinction_time(model, {}, population=100, method=LARGE)
 
 
 def test_a_model_with_imports_cannot_die_out(immigration):
