@@ -106,6 +106,25 @@ SCENARIOS: dict[str, dict[str, Any]] = {
         "initial": {"I": 5},
         "times": range(1, 61),
     },
+    "spatial-sir": {
+        "model": "spatial-sir",
+        "priors": {"R0": around(2.5), "gamma": around(0.3), "range": around(0.1, 0.3)},
+        "fixed": {"spark": 0},
+        "population": 20**2,
+        "initial": {"I": 5},
+        "times": range(1, 41),
+        "datasets": 100,
+    },
+    "front": {
+        "model": "front",
+        "priors": {
+            **{"alpha": around(20), "gamma0": around(0.1, 0.3), "gamma1": around(5, 0.3)},
+            "b": "Normal(0, 0.03)",
+        },
+        "population": 2000,
+        "times": range(1, 41),
+        "datasets": 100,
+    },
 }
 for _name in list(SCENARIOS)[:4]:
     for _method in ("gaussian", "ode"):

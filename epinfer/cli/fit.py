@@ -2,7 +2,7 @@
 
 from typing import TYPE_CHECKING, Any
 
-from epinfer._errors import DataError
+from epinfer._errors import ArgumentError, DataError
 from epinfer._files import check_writable
 from epinfer.cli import options
 from epinfer.cli.reading import DataFile, Reading, load_data, reads_data
@@ -43,9 +43,18 @@ def command(
     if output:
         check_writable(output, inputs=[data, model, covariates or ""])
     observations = options.statements(observe, "--observe")
+    if ep.load_model(model).kind == "lattice":
+        # The records come back under their own names and on their own clock.
+        observed, observations, start = (
+            _sites(model, data, reading, observations, start),
+            None,
+            None,
+        )
+    else:
+        observed = _observed(model, data, reading, observations)
     fit = ep.fit(
         model,
-        _observed(model, data, reading, observations),
+        observed,
         population=options.populations(population),
         observe=observations,
         priors=options.statements(prior, "--prior"),
@@ -99,3 +108,16 @@ def _observed(model: str, data: str, reading: Reading, observe: Any) -> "xr.Data
         return load_data(data, reading, names)
     except DataError as error:
         raise explain_columns(error, observe, names) from None
+
+
+def _sites(model: str, data: str, reading: Reading, observe: Any, start: Any) -> "xr.Dataset":
+    from epinfer.data.spatial_records import read_records
+    from epinfer.language.library import load_model
+
+    given = dict(reading)
+    meanings = {column: name for name, column in given.pop("columns", {}).items()}
+    if others := sorted(given.keys() - {"encoding", "sheet", "header", "decimal"}):
+        raise ArgumentError(f"--{others[0].replace('_', '-')} does not apply to a table of sites.")
+    return read_records(
+        data, meanings | (observe or {}), start, load_model(model).time_unit, **given
+    )

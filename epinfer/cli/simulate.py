@@ -1,5 +1,6 @@
 """`epinfer simulate`."""
 
+import sys
 from typing import Annotated
 
 import typer
@@ -51,5 +52,10 @@ def command(
     if output and output.suffix.lower() == ".nc":
         options.save_netcdf(paths, output)
     elif output or not as_json:
+        # Maps and single paths would multiply the rows of the table.
+        if wide := [str(k) for k, array in paths.items() if {*array.dims} - {"replicate", "time"}]:
+            note = f"CSV leaves out {', '.join(wide)}. For those, write to a file that ends in .nc."
+            print(note, file=sys.stderr)
+            paths = paths.drop_dims({*paths.dims} - {"replicate", "time"}).reset_coords(drop=True)
         paths = paths.squeeze("replicate", drop=True) if replicates == 1 else paths
         write_csv(paths.to_dataframe().reset_index(), output)

@@ -15,13 +15,14 @@ from epinfer.language.declarations import (
     parse_transition,
 )
 from epinfer.language.expressions import NAME, Call, Expression, Line, parse_call, parse_expression
+from epinfer.language.spatial_file import LAYOUTS, Space, read_space, transitions_of
 from epinfer.language.varying import Covariate, Variation, parse_covariate, parse_variation
 
 MAX_FILE_SIZE = 1_000_000
 MAX_COMPARTMENTS = 100
 MAX_ENTRIES = 1000
 
-KINDS = ("reactions", viral_load.KIND)
+KINDS = ("reactions", viral_load.KIND, *LAYOUTS)
 TIME_UNITS = ("hour", "day", "week", "month", "year")
 PRIOR_EXAMPLE = "LogNormal(mu=0, sigma=1)"
 # Results use these as the names of their dimensions.
@@ -32,6 +33,8 @@ _TABLES = (
     *("covariates", "varying", "noise"),
 )
 _KEYS = ("description", "kind", "time_unit", "compartments", "infected", *_TABLES)
+
+_SPATIAL_KEYS = ("description", "kind", "time_unit", "definitions", "initial", "observe", "priors")
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -73,6 +76,8 @@ class Model:
     _covariates: dict[str, Covariate] = field(default_factory=dict)
     _varying: dict[str, Variation] = field(default_factory=dict)
     _noise: dict[str, Expression] = field(default_factory=dict)
+    # What a lattice or a front model has in place of rates.
+    _space: Space | None = None
     # The compartments that hold no people (delayed reports, squared loads), and what sets this
     # model apart from its text.
     _stages: tuple[str, ...] = ()
@@ -86,13 +91,19 @@ class Model:
         from epinfer.language.checks import check_model
 
         check_model(model)
+        if model._space:
+            # Listing the parameters writes out every formula, which checks it.
+            _ = model.parameters
         return model
 
     @property
     def parameters(self) -> tuple[str, ...]:
         """The names that the rates need a value or a prior for."""
+        from epinfer.language.spatial_scenario import spatial_parameters
         from epinfer.language.system import system_of
 
+        if self._space:
+            return spatial_parameters(self)
         names = system_of(self).parameters
         return tuple(name for name in names if name != "N" and name not in self._covariates)
 
@@ -101,6 +112,7 @@ class Model:
         yield from self._definitions.values()
         yield from self._initial.values()
         yield from self._noise.values()
+        yield from self._space.formulas.values() if self._space else ()
         if self.kind == viral_load.KIND:
             yield parse_expression("alpha", Line(self.name, 'kind = "viral-load"'))
         for observation in self._observe.values():
@@ -154,36 +166,32 @@ class _Reader:
         return Line(f"{self.name}, [{table}]" if table else self.name, f"{key} = {value!r}")
 
     def read(self) -> Model:
-        for key in self.document:
-            if key not in _KEYS:
-                raise self.line("", key).error(f"Unknown entry '{key}'. {suggest(key, _KEYS)}")
         kind = self.choice("kind", KINDS) or KINDS[0]
+        keys = (*_SPATIAL_KEYS, kind) if kind in LAYOUTS else _KEYS
+        for key in self.document:
+            if key in keys:
+                continue
+            problem = f"Unknown entry '{key}'. {suggest(key, keys)}"
+            if key in LAYOUTS:
+                problem = f'[{key}] needs the line kind = "{key}" at the top of the file.'
+            elif key in _KEYS:
+                problem = f"A {kind} model has no '{key}'. It takes {', '.join(keys)}."
+            raise self.line("", key).error(problem)
         if kind == viral_load.KIND:
             self.supply_viral_load()
-        compartments = self.names("compartments")
-        if not compartments:
-            raise ModelError(f'{self.name} needs a line such as: compartments = ["S", "I", "R"]')
-        if not self.document.get("transitions"):
-            raise ModelError(f"{self.name} needs a [transitions] table with at least one entry.")
+        parts = self.space(kind) if kind in LAYOUTS else self.reactions()
+        taken = (*parts["compartments"], *parts["transitions"])
         return Model(
             name=self.name,
             text=self.text,
             description=str(self.document.get("description", "")),
             kind=kind,
             time_unit=self.choice("time_unit", TIME_UNITS),
-            compartments=compartments,
-            infected=self.infected(compartments),
-            transitions={
-                key: parse_transition(value, line, compartments)
-                for key, value, line in self.entries("transitions", taken=compartments)
-            },
+            **parts,
             _definitions={
                 key: parse_expression(value, line)
-                for key, value, line in self.entries(
-                    "definitions", taken=(*compartments, *self.document["transitions"])
-                )
+                for key, value, line in self.entries("definitions", taken=taken)
             },
-            _initial={key: parse_expression(v, line) for key, v, line in self.entries("initial")},
             _observe={key: parse_observation(v, line) for key, v, line in self.entries("observe")},
             _priors={
                 key: parse_call(value, line, PRIOR_EXAMPLE)
@@ -202,6 +210,30 @@ class _Reader:
         if isinstance(initial := self.document.setdefault("initial", {}), dict):
             initial.setdefault("V", "I")
             initial.setdefault(viral_load.SQUARES, "V^2 / max(I, 1e-9)")
+
+    def reactions(self) -> dict[str, Any]:
+        compartments = self.names("compartments")
+        if not compartments:
+            raise ModelError(f'{self.name} needs a line such as: compartments = ["S", "I", "R"]')
+        if not self.document.get("transitions"):
+            raise ModelError(f"{self.name} needs a [transitions] table with at least one entry.")
+        return {
+            "compartments": compartments,
+            "infected": self.infected(compartments),
+            "transitions": {
+                key: parse_transition(value, line, compartments)
+                for key, value, line in self.entries("transitions", taken=compartments)
+            },
+            "_initial": {k: parse_expression(v, line) for k, v, line in self.entries("initial")},
+        }
+
+    def space(self, kind: str) -> dict[str, Any]:
+        return {
+            "compartments": LAYOUTS[kind].compartments,
+            "infected": ("I",),
+            "transitions": transitions_of(kind, self.line("", "kind")),
+            "_space": read_space(kind, self.name, self.entries(kind), self.entries("initial")),
+        }
 
     def choice(self, key: str, choices: tuple[str, ...]) -> str | None:
         value = self.document.get(key)

@@ -12,6 +12,7 @@ from epinfer.language.scenario import observations_of
 from epinfer.likelihood.base import Likelihood
 from epinfer.likelihood.filtering import FilterLikelihood
 from epinfer.likelihood.groups import GroupedLikelihood, grouped
+from epinfer.likelihood.lattice_forms import blank_records
 from epinfer.likelihood.problem import Problem
 
 _FILTERS = dict.fromkeys(("lna", "gaussian", "ode"), "filtering.FilterLikelihood")
@@ -20,11 +21,17 @@ _CLASSES = {
     "reactions": _FILTERS
     | {"particle": "particle.ParticleLikelihood", "exact": "master.MasterLikelihood"},
     "viral-load": _FILTERS,
+    # These have one likelihood for each form of data, which the default method stands for.
+    "lattice": dict.fromkeys(
+        ("lna", "exact", "surveys", "survivors"), "lattice_forms.lattice_likelihood"
+    ),
+    "front": dict.fromkeys(("lna", "hazard"), "front_incidence.FrontLikelihood"),
 }
 
 
 def make_likelihood(problem: Problem) -> Likelihood:
-    if grouped(problem.data) is not None:
+    # A record of sites is no table of series, whatever its columns are called.
+    if problem.model.kind != "lattice" and grouped(problem.data) is not None:
         return GroupedLikelihood(problem, _make_one)
     if problem.pooling:
         raise ArgumentError("pooling needs several series: data with a dimension 'group'.")
@@ -45,6 +52,8 @@ def make_filter(problem: Problem) -> FilterLikelihood:
 
 def blank_data(problem: Problem, times: np.ndarray) -> xr.Dataset:
     """Stand-in data of one series, from whose likelihood real data can be simulated."""
+    if problem.model.kind == "lattice":
+        return blank_records(problem, times)
     values = np.zeros(len(times))
     if problem.initial != "stationary" and problem.start == times[0]:
         values[0] = np.nan

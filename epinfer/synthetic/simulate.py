@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 import xarray as xr
@@ -13,14 +13,19 @@ from epinfer.language.arguments import as_choice, as_count, as_mapping
 from epinfer.language.conditions import check_values
 from epinfer.language.library import ModelLike, load_model
 from epinfer.language.scenario import Scenario, make_scenario
+from epinfer.language.spatial_scenario import make_spatial_scenario, refuse_options
 from epinfer.simulation.paths import DISCRETE, METHODS
 from epinfer.simulation.request import MAX_EVENTS
+from epinfer.simulation.spatial_run import SpatialRun
 from epinfer.simulation.streams import Seed, branch, seed_sequence
 from epinfer.synthetic.course import Course
 from epinfer.synthetic.covariates import covariate_signals, read_covariates
 from epinfer.synthetic.loads import given_loads, room_for_loads
 from epinfer.synthetic.run import run_scenario
+from epinfer.synthetic.spatial_paths import spatial_paths
 from epinfer.synthetic.starts import starting_states
+
+AnyScenario = TypeVar("AnyScenario", bound=Scenario)
 
 
 def simulate(
@@ -54,7 +59,8 @@ def simulate(
         The increasing times at which to record the state.
     initial
         Counts or expressions that replace the model's own, or "stationary". A model of viral loads
-        also takes {"loads": [...]}.
+        also takes {"loads": [...]}, a lattice densities in x, y and z or arrays, and a front the
+        law of X.
     observe
         Columns to draw, as in {"cases": "Poisson(rho * infection)"}. By default, those of the
         model's own columns whose parameters all have values.
@@ -63,7 +69,8 @@ def simulate(
     method
         "exact", "tau-leap", "lna" (linear noise) or "ode" (no noise).
     individuals
-        Whether to return each individual too: for a model of viral loads, its `load`.
+        Whether to return each individual too: for a model of viral loads, its `load`, and for a
+        front the `paths` of all and not only of twenty. A lattice always has its maps.
     seed
         Fixes the result, whatever `cores` is.
     cores
@@ -75,7 +82,8 @@ def simulate(
     -------
     xarray.Dataset
         With dimensions (replicate, time): each compartment, each transition's events since the
-        previous time, and each observed column.
+        previous time, and each observed column. A lattice adds maps, and a front its position and
+        contagiousness. Those two kinds have the methods "exact" and "ode".
 
     Examples
     --------
@@ -87,6 +95,18 @@ def simulate(
     model, params = load_model(model), as_mapping(params, "params")
     method, times = as_choice(method, "method", METHODS), as_times(times)
     replicates, seeds = as_count(replicates, "replicates"), seed_sequence(seed)
+    limit = as_count(max_events, "max_events")
+    coords = {"replicate": np.arange(replicates), "time": times}
+    attrs = {"model": model.name, "method": method, "seed": str(seeds.entropy)}
+    if model._space:
+        refuse_options(model, covariates=covariates, interpolation=interpolation)
+        spatial = make_spatial_scenario(
+            model, params, population=population, initial=initial, observe=observe
+        )
+        run = SpatialRun(times, replicates, method, bool(individuals), seeds, cores, limit)
+        result = spatial_paths(_with_columns(spatial, params, observe), params, run)
+        return result.assign_coords(coords).assign_attrs(attrs, kind=model.kind)
+
     initial, loads = given_loads(model, initial)
     table = read_covariates(model, covariates, observe)
     course = Course(covariate_signals(model, table, interpolation, params, (times[0], times[-1])))
@@ -99,15 +119,13 @@ def simulate(
         covariates=course.at(times[0]),
         changing=course.substitutions,
     )
-    if observe is None:
-        scenario = _with_complete_columns(scenario, params)
-    _check_column_names(scenario)
+    scenario = _with_columns(scenario, params, observe)
     values = scenario.values(params)
     check_values(scenario, values)
 
     whole = method in DISCRETE
     starts = starting_states(scenario, values, replicates, branch(seeds, 0), whole=whole)
-    options: dict[str, Any] = {"max_events": as_count(max_events, "max_events"), "loads": loads}
+    options: dict[str, Any] = {"max_events": limit, "loads": loads}
     if individuals:
         shape = (replicates, len(times), round(values.get("N", 0)))
         options["all_loads"] = room_for_loads(model, method, shape)
@@ -121,11 +139,8 @@ def simulate(
     if individuals:
         arrays["load"] = options["all_loads"]
     dimensions = ("replicate", "time", "individual")
-    return xr.Dataset(
-        {name: (dimensions[: array.ndim], array) for name, array in arrays.items()},
-        coords={"replicate": np.arange(replicates), "time": times},
-        attrs={"model": model.name, "method": method, "seed": str(seeds.entropy)},
-    )
+    variables = {name: (dimensions[: array.ndim], array) for name, array in arrays.items()}
+    return xr.Dataset(variables, coords, attrs)
 
 
 def as_times(times: Any) -> np.ndarray:
@@ -146,7 +161,11 @@ def as_times(times: Any) -> np.ndarray:
     return result
 
 
-def _with_complete_columns(scenario: Scenario, params: Mapping[str, float]) -> Scenario:
+def _with_columns(scenario: AnyScenario, params: Mapping[str, float], observe: Any) -> AnyScenario:
+    """The user's columns, checked, or else those of the model that have all their values."""
+    if observe is not None:
+        _check_column_names(scenario)
+        return scenario
     given, system = {*params, *scenario.constants}, scenario.system
     complete = [c for c in scenario.columns if given >= {*system.parameters_in(c.target, c.extra)}]
     taken = (*system.compartments, *scenario.model.transitions)
