@@ -25,6 +25,7 @@ _HOMES = {
     "spectrum": "theory.analysis",
     "quasi_stationary": "theory.qsd",
     "extinction_time": "theory.extinction",
+    "invert_survivors": "theory.spatial_inversion",
     "log_likelihood": "likelihood.evaluate",
     "build": "inference.build",
     "fit": "inference.fit",
