@@ -17,6 +17,7 @@ from epinfer.theory import exact, lifetime
 from epinfer.theory.birth_death import OutOfReachError
 from epinfer.theory.early import simulate_from
 from epinfer.theory.field import Field, field_of
+from epinfer.theory.kinds import lasting_model
 from epinfer.theory.lifetime import Lifetime
 from epinfer.theory.outbreak import outbreak_duration
 from epinfer.theory.particles import Plan
@@ -112,6 +113,7 @@ def extinction_time(
     depth = None if depth is None else as_number(depth, "depth")
     plan = Plan(as_count(max_events, "max_events"), _DEATHS)
     job = _Job(method, horizons, depth, plan, seed_sequence(seed), cores)
+    model = lasting_model(model, "extinction time")
     scenario, values = scenario_at(model, params, population, initial)
     rates = field_of(scenario, values)
     lifetime.require_mortal(rates)

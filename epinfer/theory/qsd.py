@@ -16,6 +16,7 @@ from epinfer.simulation.streams import Seed, branch, generator_for, seed_sequenc
 from epinfer.theory import exact
 from epinfer.theory.birth_death import OutOfReachError
 from epinfer.theory.gaussian import gaussian_states, with_downstream
+from epinfer.theory.kinds import lasting_model
 from epinfer.theory.particles import Plan, events_needed, run_particles
 from epinfer.theory.regime import Regime, regime_of, scenario_at, warn_if_several
 
@@ -105,6 +106,7 @@ def quasi_stationary(
     ('exact', 48.93)
     """
     method, seeds = as_choice(method, "method", METHODS), seed_sequence(seed)
+    model = lasting_model(model, "quasi-stationary state")
     regime = regime_of(*scenario_at(model, params, population))
     if method in ("auto", "exact"):
         try:

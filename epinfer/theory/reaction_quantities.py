@@ -1,0 +1,154 @@
+"""What a model of reactions implies, for `analyze` and for the draws of a posterior."""
+
+import functools
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from epinfer._errors import warn
+from epinfer.language.model import Model
+from epinfer.language.scenario import Scenario
+from epinfer.theory.equilibria import (
+    Equilibrium,
+    all_equilibria,
+    growth_rates,
+    newton,
+    require_stable,
+    settle,
+)
+from epinfer.theory.field import Field, equations_of, field_of
+from epinfer.theory.interpolation import log10_extinction_times
+from epinfer.theory.linear import oscillation_frequency, spectral_peak
+from epinfer.theory.outbreak import final_size, outbreak_peak
+from epinfer.theory.recipes import Recipes, compute_all
+from epinfer.theory.regime import Regime, regime_of, scenario_at, warn_if_several
+from epinfer.theory.reproduction import reproduction_number
+from epinfer.theory.structure import is_single_outbreak, obstacle_to_extinction
+
+
+def reaction_recipes(
+    scenario: Scenario, values: Mapping[str, Any], seed: np.random.SeedSequence, cores: int | None
+) -> Recipes:
+    equations = equations_of(scenario, values)
+    if equations.depends_on_time or not equations.flows:
+        return {}
+    field = field_of(scenario, values)
+    recipes: Recipes = {"R0": lambda: reproduction_number(field)} if scenario.model.infected else {}
+    if is_single_outbreak(equations):
+        return recipes | {"final_size": lambda: final_size(field)}
+    rest = functools.cache(lambda: _settle(field))
+    recipes |= {
+        "resilience": lambda: 0.0 - rest().growth,
+        "oscillation_frequency": lambda: oscillation_frequency(field.jacobian(rest().state)),
+        "spectral_peak": lambda: spectral_peak(field, rest().state, rest().growth < 0),
+    }
+    if obstacle_to_extinction(equations) is None:
+        recipes["log10_extinction_time"] = lambda: log10_extinction_times(
+            regime_of(scenario, values, rest()), seed, cores
+        )
+    return recipes
+
+
+def analyze_reactions(
+    model: Model,
+    params: Any,
+    population: Any,
+    initial: Any,
+    scale: float,
+    seed: np.random.SeedSequence,
+    cores: int | None,
+) -> xr.Dataset:
+    scenario, values = scenario_at(model, params, population, initial)
+    field, unit = field_of(scenario, values), scenario.model.time_unit or "time unit"
+    recipes = reaction_recipes(scenario, values, seed, cores)
+    found = compute_all(recipes, scenario.model)
+    result = xr.Dataset({k: v[0] for k, v in found.items()})
+    if is_single_outbreak(field.equations):
+        peak = outbreak_peak(field)
+        return result.assign(
+            peak_prevalence=((), peak.share, {"units": "share of the population"}),
+            peak_time=((), peak.time, {"units": unit}),
+        )
+    if "resilience" not in result:
+        return result.assign(_equilibria(field, None))
+
+    regime = regime_of(scenario, values)
+    with np.errstate(divide="ignore"):
+        result["return_time"] = (), 1 / result.resilience.values, {"units": unit}
+        result["period"] = (), 2 * np.pi / result.oscillation_frequency.values, {"units": unit}
+    if regime.persists and regime.mortal:
+        result = result.assign(_critical_sizes(regime, found.get("R0"), scale))
+    wide, state = regime.wide
+    result["stability"] = _stability(field, regime.rest.state)[0]
+    result["equilibrium"] = "compartment", wide.counts(state[None])[0], {"units": "count"}
+    result = result.assign(_equilibria(field, regime))
+    if regime.rest.growth[0] < 0:
+        covariance = wide.equations.lift @ regime.covariance(wide=True) @ wide.equations.lift.T
+        result["covariance"] = ("compartment", "other"), covariance, {"units": "count^2"}
+        return result.assign_coords(other=result["compartment"].values)
+    warn("The equilibrium is only neutrally stable, so it has no stationary covariance.")
+    return result
+
+
+def _settle(field: Field) -> Equilibrium:
+    rest = settle(field)
+    unstable = rest.growth > 0
+    if unstable.all() or np.isinf(rest.growth).any():
+        require_stable(rest)
+    if unstable.any():
+        warn(
+            f"{unstable.sum():,} of {len(field):,} draws have no stable equilibrium. Their "
+            "resilience is negative: it is that of the unstable one."
+        )
+    warn_if_several(rest, field)
+    return rest
+
+
+def _critical_sizes(regime: Regime, r0: xr.DataArray | None, scale: float) -> dict[str, Any]:
+    """The populations below which fluctuations reach zero (Pardoux 2019, 3.5 and 4.7.1)."""
+    field, count = regime.field, {"units": "count"}
+    if "N" not in field.equations.system.parameters:
+        return {}
+    share = regime.state @ field.vital / field.size[0]
+    variance = field.vital @ regime.covariance() @ field.vital / field.size[0]
+    sizes = {"critical_size": ((), 1 / (share**2 * r0.item()), count)} if r0 is not None else {}
+    moderate = {"units": "log10(count)", "scale": scale}
+    return sizes | {
+        "gaussian_critical_size": ((), variance / share**2, count),
+        "log10_moderate_critical_size": ((), -np.log10(share) / scale, moderate),
+    }
+
+
+def _equilibria(field: Field, regime: Regime | None) -> dict[str, Any]:
+    states, wide = all_equilibria(field), regime.wide[0] if regime else field
+    if regime and regime.rest.growth[0] == 0 and len(states) > 8:
+        # A whole line of states is at rest.
+        states = regime.rest.state
+    counts = (
+        field.counts(states) if len(states) else np.empty((0, len(field.equations.compartments)))
+    )
+    if wide is not field:
+        starts = wide.reduce(field.complete(states))
+        free = ~np.isin(wide.names, field.equations.compartments)
+        counts = wide.counts(newton(wide.take([0] * len(states)), starts, free=free))
+    return {
+        "compartment": list(wide.equations.compartments),
+        "equilibria": (("point", "compartment"), counts, {"units": "count"}),
+        "equilibria_stability": ("point", np.array(_stability(field, states), dtype=str)),
+    }
+
+
+def _stability(field: Field, states: np.ndarray) -> list[str]:
+    names = []
+    for state in states:
+        growth, jacobian = growth_rates(field, state[None])[0], field.jacobian(state[None])
+        if growth == 0 or np.isinf(growth):
+            names.append("neutral" if growth == 0 else "unstable")
+            continue
+        modes = np.linalg.eigvals(jacobian[0])
+        shape = "spiral" if oscillation_frequency(jacobian)[0] else "node"
+        saddle = growth > 0 > modes.real.min()
+        names.append("saddle" if saddle else f"{'unstable' if growth > 0 else 'stable'} {shape}")
+    return names
