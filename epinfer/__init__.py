@@ -3,7 +3,9 @@
 The names in ``__all__`` are the whole public API. The submodules are private.
 """
 
+import sys
 from importlib import import_module
+from types import ModuleType
 from typing import Any
 
 __version__ = "0.1.0"
@@ -23,6 +25,7 @@ _HOMES = {
     "simulate": "synthetic.simulate",
     "analyze": "theory.analysis",
     "spectrum": "theory.analysis",
+    "periodogram": "theory.periodogram",
     "quasi_stationary": "theory.qsd",
     "extinction_time": "theory.extinction",
     "invert_survivors": "theory.spatial_inversion",
@@ -39,6 +42,20 @@ _HOMES = {
     "backtest": "checks.backtest",
     "calibrate": "checks.calibrate",
     "verify": "checks.verify",
+    "report": "report.page",
+    "plot_fit": "report.series",
+    "plot_states": "report.series",
+    "plot_residuals": "report.series",
+    "plot_rt": "report.series",
+    "plot_forecast": "report.series",
+    "plot_posterior": "report.posterior",
+    "plot_spectrum": "report.spectrum",
+    "plot_quasi_stationary": "report.persistence",
+    "plot_extinction_time": "report.persistence",
+    "plot_phase_plane": "report.phase_plane",
+    "plot_calibration": "report.calibration",
+    "plot_lattice": "report.sites",
+    "plot_front": "report.front",
 }
 __all__ = list(_HOMES)
 
@@ -51,3 +68,14 @@ def __getattr__(name: str) -> Any:
 
 def __dir__() -> list[str]:
     return sorted(__all__)
+
+
+class _Package(ModuleType):
+    """Importing the subpackage `report` would otherwise put it in place of the function."""
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if not (name in _HOMES and isinstance(value, ModuleType)):
+            super().__setattr__(name, value)
+
+
+sys.modules[__name__].__class__ = _Package

@@ -1,6 +1,10 @@
 """`epinfer fit`."""
 
-from typing import TYPE_CHECKING, Any
+import sys
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
 
 from epinfer._errors import ArgumentError, DataError
 from epinfer._files import check_writable
@@ -34,14 +38,19 @@ def command(
     seed: options.Seed = None,
     cores: options.Cores = None,
     output: options.Output = None,
+    report: Annotated[
+        Path | None, typer.Option(metavar="PAGE.html", help="Also write the report to this file.")
+    ] = None,
     as_json: options.Json = False,
     quiet: options.Quiet = False,
 ) -> None:
     """Fit a model to a file of counts, print the posterior, and save the fit as netCDF."""
     import epinfer as ep
 
-    if output:
-        check_writable(output, inputs=[data, model, covariates or ""])
+    for path in filter(None, (output, report)):
+        check_writable(path, inputs=[data, model, covariates or ""])
+    if report:
+        _check_report(report, output)
     observations = options.statements(observe, "--observe")
     if ep.load_model(model).kind == "lattice":
         # The records come back under their own names and on their own clock.
@@ -77,6 +86,18 @@ def command(
     if output:
         ep.save(fit, output)
     print_fit(fit, as_json)
+    if report:
+        ep.report(fit, report)
+        if not quiet:
+            print(f"Wrote {report}", file=sys.stderr)
+
+
+def _check_report(report: Path, output: Path | None) -> None:
+    from epinfer.report.page import check_page_path
+
+    page = check_page_path(report)
+    if output and output.expanduser().resolve() == page.resolve():
+        raise ArgumentError("--output and --report name the same file. Give each its own.")
 
 
 def print_fit(fit: Any, as_json: bool = False) -> None:

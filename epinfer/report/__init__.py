@@ -1,1 +1,1 @@
-"""Summaries and pictures."""
+"""Plots, and the HTML report of a fit."""

@@ -1,0 +1,193 @@
+"""What all plots share: colours, the layout of panels, axes of time, and bands of draws."""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import matplotlib.dates
+import numpy as np
+import xarray as xr
+from matplotlib.axes import Axes
+from matplotlib.axis import Axis
+from matplotlib.figure import Figure
+from matplotlib.ticker import LogLocator, NullFormatter
+
+from epinfer._errors import ArgumentError
+
+# Okabe and Ito's colours, which stay apart under each kind of colour blindness.
+BLUE, ORANGE, GREEN, RED, PINK = "#0072B2", "#E69F00", "#009E73", "#D55E00", "#CC79A7"
+INK, GREY = "#1b1f24", "#757d87"
+# For text that may hold a user's own words, where $ and \ mean nothing.
+PLAIN: dict[str, Any] = {"parse_math": False, "usetex": False}
+# The width and height of a panel, in inches.
+WIDE, SMALL, SQUARE = (7.5, 2.8), (3.0, 2.1), (3.6, 3.4)
+LEVELS = (0.05, 0.25, 0.5, 0.75, 0.95)
+_LONGEST_LABEL = 44
+# More points than this are stored as pixels, also in a vector file.
+_MANY = 1500
+
+# Draws one panel on the axes that it is given.
+Panel = Callable[[Axes], None]
+
+
+def draw(panels: Sequence[Panel], ax: Any, size: tuple[float, float] = WIDE) -> Figure:
+    """The panels on the user's axes, or else on a new figure of pyplot's."""
+    if ax is None:
+        import matplotlib.pyplot as plt
+
+        columns = min(len(panels), 4) if size[0] < 5 else 1 + (len(panels) > 4)
+        figure = plt.figure()
+        try:
+            return lay_out(figure, panels, columns, size)
+        except BaseException:
+            plt.close(figure)
+            raise
+    axes = list(np.ravel(ax))
+    if len(axes) != len(panels) or not all(isinstance(one, Axes) for one in axes):
+        raise ArgumentError(
+            f"This plot has {len(panels)} panel(s), so ax must be that many matplotlib Axes. "
+            "Leave it out for a new figure."
+        )
+    for panel, one in zip(panels, axes, strict=True):
+        panel(one)
+    if key := _key(axes):
+        axes[0].legend(key.values(), key.keys(), frameon=False, fontsize="small")
+    return axes[0].figure.figure
+
+
+def lay_out(
+    figure: Figure,
+    panels: Sequence[Panel],
+    columns: int,
+    size: tuple[float, float],
+    *,
+    legend: bool = True,
+) -> Figure:
+    """Fill an empty figure with a grid of panels of this size, under one legend."""
+    rows = math.ceil(len(panels) / columns)
+    columns = math.ceil(len(panels) / rows)
+    width, height = columns * size[0], rows * size[1]
+    figure.set_layout_engine("constrained")
+    axes = [figure.add_subplot(rows, columns, index + 1) for index in range(len(panels))]
+    for panel, ax in zip(panels, axes, strict=True):
+        ax.spines[["top", "right"]].set_visible(False)
+        panel(ax)
+    if legend and (key := _key(axes)):
+        across = _entries_across(list(key), width)
+        height += 0.1 + 0.2 * math.ceil(len(key) / across)
+        style = {"frameon": False, "fontsize": "small", "handlelength": 1.6, "columnspacing": 1.4}
+        figure.legend(key.values(), key.keys(), loc="outside upper center", ncols=across, **style)
+    figure.set_size_inches(width, height)
+    return figure
+
+
+def _key(axes: Sequence[Axes]) -> dict[str, Any]:
+    entries = (zip(*ax.get_legend_handles_labels(), strict=True) for ax in axes)
+    return {name: handle for pairs in entries for handle, name in pairs}
+
+
+def _entries_across(names: list[str], width: float) -> int:
+    for across in range(len(names), 1, -1):
+        stacks = np.array_split([len(name) for name in names], across)
+        if sum(0.45 + 0.064 * stack.max() for stack in stacks) < width:
+            return across
+    return 1
+
+
+def shortened(text: object, most: int = _LONGEST_LABEL) -> str:
+    """One printable line."""
+    line = "".join(letter if letter.isprintable() else " " for letter in str(text))
+    return line if len(line) <= most else line[: most - 1] + "\N{HORIZONTAL ELLIPSIS}"
+
+
+def label(ax: Axes, *, title: object = "", x: object = "", y: object = "") -> None:
+    if title != "":
+        ax.set_title(shortened(title), loc="left", fontsize="medium", fontweight="bold", **PLAIN)
+    if x != "":
+        ax.set_xlabel(shortened(x), **PLAIN)
+    if y != "":
+        ax.set_ylabel(shortened(y, 30), **PLAIN)
+
+
+def with_unit(name: str, unit: str | None) -> str:
+    return f"{name} ({unit}s)" if unit else name
+
+
+def times_of(labels: xr.DataArray) -> np.ndarray:
+    """Numbers or dates. A fit holds dates before 1678 as text."""
+    return labels.values.astype("M8[s]") if labels.dtype.kind in "OUT" else labels.values
+
+
+def time_axis(ax: Axes, times: np.ndarray, unit: str | None, most: int = 7) -> None:
+    if times.dtype.kind != "M":
+        ax.ticklabel_format(axis="x", useOffset=False)
+        label(ax, x=with_unit("Time", unit))
+        return
+    locator = matplotlib.dates.AutoDateLocator(minticks=most // 3, maxticks=most)
+    ax.xaxis.set_major_locator(locator)
+    days = ["%Y", "%b", "%d %b", "%H:%M", "%H:%M", "%S.%f"]
+    ax.xaxis.set_major_formatter(
+        matplotlib.dates.ConciseDateFormatter(
+            locator,
+            formats=days,
+            zero_formats=["", "%Y", "%d %b", "%d %b", "%H:%M", "%H:%M"],
+            show_offset=False,
+        )
+    )
+    years = dict.fromkeys(str(time.astype("M8[Y]")) for time in (times.min(), times.max()))
+    label(ax, x=f"Date ({' to '.join(years)})")
+
+
+def ordinary(value: float, position: Any = None) -> str:
+    return f"{value + 0.0:,.9g}".replace("-", "\N{MINUS SIGN}")
+
+
+def count_axis(ax: Axes) -> None:
+    """Commas between thousands, a faint grid, and little room below zero."""
+    ax.yaxis.set_major_formatter(ordinary)
+    ax.grid(axis="y", color=GREY, alpha=0.2, linewidth=0.6)
+    ax.set_axisbelow(True)
+    if ax.dataLim.y0 >= 0:
+        ax.set_ylim(bottom=max(ax.get_ylim()[0], -0.02 * ax.get_ylim()[1]))
+
+
+def pooled(array: xr.DataArray) -> np.ndarray:
+    """The values, with all the draws along the first axis."""
+    leading = [name for name in ("chain", "draw", "replicate") if name in array.dims]
+    values = array.transpose(*leading, ...).values
+    return values.reshape(-1, *values.shape[len(leading) :])
+
+
+def fan(
+    ax: Axes, x: np.ndarray, draws: np.ndarray, colour: str = BLUE, name: str = "Median"
+) -> None:
+    """The median, and the central 50% and 90%, of draws (sample, x)."""
+    low, lower, middle, upper, high = np.quantile(draws, LEVELS, axis=0)
+    dense = len(x) > _MANY
+    if len(x) == 1:
+        ax.plot(x, middle, "_", color=colour, markersize=16, label=name)
+        ax.vlines(x, lower, upper, colour, alpha=0.35, linewidth=10, label="50% band")
+        ax.vlines(x, low, high, colour, alpha=0.18, linewidth=10, label="90% band")
+        return
+    ax.plot(x, middle, color=colour, linewidth=1.5, label=name, rasterized=dense)
+    shade: dict[str, Any] = {"color": colour, "linewidth": 0, "rasterized": dense}
+    ax.fill_between(x, lower, upper, alpha=0.32, label="50% band", **shade)
+    ax.fill_between(x, low, high, alpha=0.16, label="90% band", **shade)
+
+
+def dots(ax: Axes, x: np.ndarray, y: np.ndarray, name: str = "Data", colour: str = INK) -> None:
+    size = float(np.clip(30 / math.sqrt(max(len(x), 1)), 1.2, 4.5))
+    style: dict[str, Any] = {"markersize": size, "markeredgewidth": 0, "zorder": 3}
+    ax.plot(x, y, "o", color=colour, label=name, rasterized=len(x) > _MANY, **style)
+
+
+def first_replicate(simulation: xr.Dataset) -> xr.Dataset:
+    return simulation.isel(replicate=0) if "replicate" in simulation.dims else simulation
+
+
+def plain_logarithms(axis: Axis) -> None:
+    """Label a logarithmic axis with a few ordinary numbers."""
+    low, high = sorted(axis.get_view_interval())
+    axis.set_major_locator(LogLocator(subs=(1, 2, 5) if high < 150 * low else (1,), numticks=6))
+    axis.set_major_formatter(ordinary)
+    axis.set_minor_formatter(NullFormatter())

@@ -1,0 +1,128 @@
+"""Plots of how a model persists: its quasi-stationary distribution and its time to extinction."""
+
+from collections.abc import Mapping, Sequence
+from functools import partial
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.ticker import FuncFormatter, MaxNLocator
+
+from epinfer._errors import ArgumentError, NumericalError, collected_warnings, warn
+from epinfer.language.arguments import as_choice, as_number
+from epinfer.language.library import ModelLike, load_model
+from epinfer.report import canvas
+from epinfer.report.canvas import draw, label, with_unit
+from epinfer.report.view import chosen
+from epinfer.report.wording import power_of_ten
+from epinfer.simulation.streams import Seed, branch, seed_sequence
+from epinfer.theory.extinction import extinction_time
+from epinfer.theory.qsd import QuasiStationary
+
+# Each method's name in the legend, colour and style.
+_METHODS = {
+    "exact": ("Exact", canvas.INK, "o"),
+    "large-deviation": ("Large deviation", canvas.BLUE, "-"),
+    "clt": ("Gaussian (CLT)", canvas.RED, "--"),
+    "moderate-deviation": ("Moderate deviation", canvas.PINK, ":"),
+    "simulation": ("Simulation", canvas.GREEN, "x"),
+    "auto": ("Automatic", canvas.ORANGE, "-."),
+}
+
+
+def plot_quasi_stationary(
+    law: QuasiStationary, *, compartment: Any = None, ax: Any = None
+) -> Figure:
+    """Each compartment's quasi-stationary distribution, with its Gaussian approximation.
+
+    Parameters
+    ----------
+    law
+        What `quasi_stationary` gave.
+    compartment
+        A name or a list of names; by default all.
+    ax
+        Matplotlib axes, one for each compartment. By default those of a new figure.
+    """
+    if not isinstance(law, QuasiStationary):
+        raise ArgumentError("plot_quasi_stationary takes what quasi_stationary gave.")
+
+    def panel(name: str, ax: Axes) -> None:
+        own = law.marginal(name)
+        counts = own[name].values[own.values > 1e-4 * own.values.max()]
+        if law.probability is not None:
+            own = own.sel({name: slice(counts.min(), counts.max())})
+            word = "Exact" if law.method == "exact" else "From particles"
+            edges = np.append(own[name].values - 0.5, counts.max() + 0.5)
+            shade: dict[str, Any] = {"fill": True, "color": canvas.BLUE, "alpha": 0.45}
+            ax.stairs(own.values / np.diff(edges), edges, label=word, **shade)
+        if (gaussian := law if law.probability is None else law.gaussian) is not None:
+            curve = gaussian.marginal(name)
+            curve = curve[curve > 1e-4 * curve.max()]
+            ax.plot(curve[name], curve, "--", color=canvas.RED, label="Gaussian approximation")
+        ax.set_ylim(bottom=0)
+        ax.xaxis.set_major_locator(MaxNLocator(5, integer=True))
+        label(ax, title=name, x="Count", y="Probability")
+
+    names = chosen(compartment, law.mean["compartment"].values.tolist(), "compartment")
+    return draw([partial(panel, name) for name in names], ax, (4.0, 2.9))
+
+
+def plot_extinction_time(
+    model: ModelLike,
+    params: Mapping[str, float],
+    *,
+    populations: Sequence[float],
+    methods: Sequence[str] = ("exact", "large-deviation", "clt"),
+    seed: Seed = None,
+    ax: Any = None,
+) -> Figure:
+    """The mean time to extinction against the size of the population, by several methods.
+
+    Parameters
+    ----------
+    model, params, seed
+        As in `extinction_time`.
+    populations
+        The values of N.
+    methods
+        Those of `extinction_time`. Where one cannot give a time it is left out, with a warning.
+    ax
+        Matplotlib axes. By default those of a new figure.
+    """
+    sizes = np.unique([as_number(size, "Each population") for size in np.ravel(populations)])
+    methods = [as_choice(str(method), "method", _METHODS) for method in np.ravel(methods)]
+    if not (len(sizes) and methods):
+        raise ArgumentError("Give at least one population and one method.")
+    model, seeds = load_model(model), seed_sequence(seed)
+    times, reasons = np.full((len(methods), len(sizes)), np.nan), {}
+    with collected_warnings() as doubts:
+        for row, column in np.ndindex(times.shape):
+            options: dict[str, Any] = {"population": sizes[column], "method": methods[row]}
+            try:
+                found = extinction_time(model, params, seed=branch(seeds, column), **options)
+                times[row, column] = found.log10_mean
+            except NumericalError as error:
+                reasons.setdefault(row, error)
+    if np.isnan(times).all():
+        raise next(iter(reasons.values()))
+    for row, reason in reasons.items():
+        lacking = ", ".join(f"{size:,.12g}" for size in sizes[np.isnan(times[row])])
+        warn(f"The method '{methods[row]}' is left out at N = {lacking}. {reason}")
+    for doubt in dict.fromkeys(doubts):
+        warn(doubt)
+
+    def panel(ax: Axes) -> None:
+        for method, row in zip(methods, times, strict=True):
+            name, colour, style = _METHODS[method]
+            marker = {} if style in "ox" or np.isfinite(row).sum() > 1 else {"marker": "s"}
+            if np.isfinite(row).any():
+                ax.plot(sizes, row, style, color=colour, markersize=5, label=name, **marker)
+        ax.set_ylim(np.floor(np.nanmin(times) - 0.05), np.ceil(1.03 * np.nanmax(times) + 0.05))
+        ax.yaxis.set_major_locator(MaxNLocator(6, integer=True))
+        ax.yaxis.set_major_formatter(FuncFormatter(lambda value, _: power_of_ten(round(value))))
+        ax.grid(axis="y", color=canvas.GREY, alpha=0.2, linewidth=0.6)
+        label(ax, x="Population, N", y=with_unit("Time to extinction", model.time_unit))
+
+    return draw([panel], ax, (6.0, 3.8))
