@@ -12,25 +12,31 @@ from typing import Any
 import numpy as np
 
 from epinfer.compiler.jit import Pointer, scratch, shift, template
+from epinfer.compiler.vectors import combine, transfer
 
-# Row s gives stage s from the slopes before it. The last row is the fifth-order solution.
-WEIGHTS = np.array(
-    [
-        [0, 0, 0, 0, 0, 0],
-        [1 / 5, 0, 0, 0, 0, 0],
-        [3 / 40, 9 / 40, 0, 0, 0, 0],
-        [44 / 45, -56 / 15, 32 / 9, 0, 0, 0],
-        [19372 / 6561, -25360 / 2187, 64448 / 6561, -212 / 729, 0, 0],
-        [9017 / 3168, -355 / 33, 46732 / 5247, 49 / 176, -5103 / 18656, 0],
-        [35 / 384, 0, 500 / 1113, 125 / 192, -2187 / 6784, 11 / 84],
-    ]
-)
-NODES = WEIGHTS.sum(axis=1)
-ERROR = np.array([71 / 57600, 0, -71 / 16695, 71 / 1920, -17253 / 339200, 22 / 525, -1 / 40])
+# Stage s is made from the slopes before it with the weights As. A7 gives the fifth-order solution,
+# and ERROR its difference from the fourth-order one. Neither has a weight for the second slope.
+A2 = (1 / 5,)
+A3 = (3 / 40, 9 / 40)
+A4 = (44 / 45, -56 / 15, 32 / 9)
+A5 = (19372 / 6561, -25360 / 2187, 64448 / 6561, -212 / 729)
+A6 = (9017 / 3168, -355 / 33, 46732 / 5247, 49 / 176, -5103 / 18656)
+A7 = (35 / 384, 500 / 1113, 125 / 192, -2187 / 6784, 11 / 84)
+ERROR = (71 / 57600, -71 / 16695, 71 / 1920, -17253 / 339200, 22 / 525, -1 / 40)
+C2, C3, C4, C5 = map(sum, (A2, A3, A4, A5))
+# The same table by columns: Bs has the weights of slope s, from the last stage to the first.
+B1 = (A7[0], A6[0], A5[0], A4[0], A3[0], A2[0])
+B2 = (A6[1], A5[1], A4[1], A3[1])
+B3 = (A7[1], A6[2], A5[2], A4[2])
+B4 = (A7[2], A6[3], A5[3])
+B5 = (A7[3], A6[4])
+B6 = (A7[4],)
 
 # The items of `control`, which carries the integrator's own state from call to call.
 CLOCK, STEP, TOLERANCE = range(3)
 FAILED = -1
+# A step is kept up until its squared error passes the allowance or falls below this share of it.
+_WASTEFUL = 0.003
 # Means and variances smaller than this need no relative accuracy.
 NEGLIGIBLE = 1e-6
 
@@ -38,6 +44,15 @@ NEGLIGIBLE = 1e-6
 @template
 def record_length(size: int) -> int:
     return 2 + 6 * size
+
+
+@template
+def _stages(record: Pointer, size: int) -> tuple[Pointer, ...]:
+    first, fourth = shift(record, 2), shift(record, 2 + 3 * size)
+    return (
+        first, shift(first, size), shift(first, 2 * size),
+        fourth, shift(fourth, size), shift(fourth, 2 * size),
+    )  # fmt: skip
 
 
 @template
@@ -57,47 +72,58 @@ def advance(
 
     `z` begins with `means` means and then, if `variances` is not 0, their packed covariance.
     """
-    slopes, stage = scratch(7 * size), scratch(size)
+    x, y, error = scratch(size), scratch(size), scratch(size)
+    k1, k2, k3, k4 = scratch(size), scratch(size), scratch(size), scratch(size)
+    k5, k6, k7 = scratch(size), scratch(size), scratch(size)
     t, wish, steps = control[CLOCK], control[STEP], 0
-    shortest = 1e-13 * (end - t)
-    slope(z, c, t, slopes)
+    shortest, allowed = 1e-13 * (end - t), control[TOLERANCE] ** 2
+    transfer(size, z, x)
+    slope(x, c, t, k1)
+    pieces = h = 0.0
     while t < end and steps < room:
-        pieces = max(np.ceil((end - t) / wish), 1.0)
-        h = (end - t) / pieces
+        if pieces == 0.0:
+            pieces = max(np.ceil((end - t) / wish), 1.0)
+            h = (end - t) / pieces
         record = shift(tape, steps * record_length(size))
         record[0], record[1] = t, h
-        for i in range(size):
-            stage[i] = z[i]
-        for s in range(1, 7):
-            for i in range(size):
-                record[2 + (s - 1) * size + i] = stage[i]
-                stage[i] = z[i]
-            for j in range(s):
-                for i in range(size):
-                    stage[i] += h * WEIGHTS[s, j] * slopes[j * size + i]
-            slope(stage, c, t + NODES[s] * h, shift(slopes, s * size))
+        y1, y2, y3, y4, y5, y6 = _stages(record, size)
+        transfer(size, x, y1)
+        combine(size, y2, x, h, A2, (k1,))
+        slope(y2, c, t + C2 * h, k2)
+        combine(size, y3, x, h, A3, (k1, k2))
+        slope(y3, c, t + C3 * h, k3)
+        combine(size, y4, x, h, A4, (k1, k2, k3))
+        slope(y4, c, t + C4 * h, k4)
+        combine(size, y5, x, h, A5, (k1, k2, k3, k4))
+        slope(y5, c, t + C5 * h, k5)
+        combine(size, y6, x, h, A6, (k1, k2, k3, k4, k5))
+        slope(y6, c, t + h, k6)
+        combine(size, y, x, h, A7, (k1, k3, k4, k5, k6))
+        slope(y, c, t + h, k7)
+        combine(size, error, None, 1.0, ERROR, (k1, k3, k4, k5, k6, k7))
 
         # An error in a mean counts against its Poisson noise, one in a variance against itself.
         squares = 0.0
         for k in range(means + variances):
             i = k if k < means else means + (k - means) * (k - means + 3) // 2
-            error = 0.0
-            for j in range(7):
-                error += h * ERROR[j] * slopes[j * size + i]
-            scale = 0.5 * (abs(z[i]) + abs(stage[i])) + NEGLIGIBLE
-            squares += (error / scale) ** 2 * (1.0 + scale if k < means else 1.0)
-        ratio = squares / control[TOLERANCE] ** 2
+            scale = 0.5 * (abs(x[i]) + abs(y[i])) + NEGLIGIBLE
+            squares += (h * error[i] / scale) ** 2 * (1.0 + scale if k < means else 1.0)
+        ratio = squares / allowed
 
         if ratio <= 1.0:
-            t = end if pieces == 1.0 else t + h
+            pieces -= 1.0
+            t = t + h if pieces else end
             steps += 1
-            for i in range(size):
-                z[i] = stage[i]
-                slopes[i] = slopes[6 * size + i]
+            transfer(size, y, x)
+            transfer(size, k7, k1)
         elif not h > shortest:
             return FAILED
-        factor = 0.85 / math.sqrt(math.sqrt(math.sqrt(ratio)))
-        wish = h * (min(factor, 5.0) if factor > 0.2 else 0.2)
+        if pieces == 0.0 or not _WASTEFUL < ratio <= 1.0:
+            factor = 0.85 / math.sqrt(math.sqrt(math.sqrt(ratio)))
+            wish, pieces = h * (min(factor, 5.0) if factor > 0.2 else 0.2), 0.0
+    # Steps that were cut off by the end of the tape go on with the same length.
+    wish = h * (1.0 + 1e-9) if pieces else wish
+    transfer(size, x, z)
     control[CLOCK], control[STEP] = t, wish
     return steps
 
@@ -107,21 +133,27 @@ def retreat(
     pullback: Any, size: int, z_bar: Pointer, c: Pointer, c_bar: Pointer, tape: Pointer, steps: int
 ) -> int:
     """Carry the gradient `z_bar` back through the steps on the tape, adding to `c_bar`."""
-    stage_bars, seed = scratch(7 * size), scratch(size)
+    seed, b1, b2, b3 = scratch(size), scratch(size), scratch(size), scratch(size)
+    b4, b5, b6, b7 = scratch(size), scratch(size), scratch(size), scratch(size)
+    transfer(size, z_bar, b7)
     for step in range(steps - 1, -1, -1):
         record = shift(tape, step * record_length(size))
         t, h = record[0], record[1]
+        y1, y2, y3, y4, y5, y6 = _stages(record, size)
         for i in range(size):
-            stage_bars[6 * size + i] = z_bar[i]
-        for s in range(5, -1, -1):
-            stage_bar = shift(stage_bars, s * size)
-            for i in range(size):
-                seed[i] = 0.0
-                stage_bar[i] = 0.0
-            for j in range(s + 1, 7):
-                for i in range(size):
-                    seed[i] += h * WEIGHTS[j, s] * stage_bars[j * size + i]
-            pullback(shift(record, 2 + s * size), c, t + NODES[s] * h, seed, stage_bar, c_bar)
-            for i in range(size):
-                z_bar[i] += stage_bar[i]
+            b1[i] = b2[i] = b3[i] = b4[i] = b5[i] = b6[i] = 0.0
+        combine(size, seed, None, h, B6, (b7,))
+        pullback(y6, c, t + h, seed, b6, c_bar)
+        combine(size, seed, None, h, B5, (b7, b6))
+        pullback(y5, c, t + C5 * h, seed, b5, c_bar)
+        combine(size, seed, None, h, B4, (b7, b6, b5))
+        pullback(y4, c, t + C4 * h, seed, b4, c_bar)
+        combine(size, seed, None, h, B3, (b7, b6, b5, b4))
+        pullback(y3, c, t + C3 * h, seed, b3, c_bar)
+        combine(size, seed, None, h, B2, (b6, b5, b4, b3))
+        pullback(y2, c, t + C2 * h, seed, b2, c_bar)
+        combine(size, seed, None, h, B1, (b7, b6, b5, b4, b3, b2))
+        pullback(y1, c, t, seed, b1, c_bar)
+        combine(size, b7, b7, 1.0, (1.0, 1.0, 1.0, 1.0, 1.0, 1.0), (b6, b5, b4, b3, b2, b1))
+    transfer(size, b7, z_bar)
     return 0

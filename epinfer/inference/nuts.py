@@ -7,7 +7,7 @@ import xarray as xr
 
 from epinfer._errors import NumericalError
 from epinfer.inference.density import Density, Whitening
-from epinfer.inference.stack import groups_of, mixing, nutpie, sampler_statistics
+from epinfer.inference.stack import mixing, nutpie, read_trace
 
 # Each attempt's target for the acceptance rate. A higher one takes smaller steps.
 ACCEPTANCE = (0.8, 0.95, 0.99)
@@ -86,6 +86,7 @@ def _run(
         progress_bar=settings.progress,
         target_accept=acceptance,
         maxdepth=depth,
+        return_raw_trace=True,
         # A blocking call would swallow Ctrl-C and return the draws so far as if they were all.
         blocking=False,
     )
@@ -98,10 +99,9 @@ def _run(
         raise
     finally:
         density.likelihood.raise_failure()
-    points, values = np.split(
-        groups_of(trace)["posterior"]["outputs"].values, [density.graph.size], -1
-    )
-    return Run(points, values, *sampler_statistics(trace))
+    outputs, statistics, gradients = read_trace(trace, settings.tune)
+    points, values = np.split(outputs, [density.graph.size], -1)
+    return Run(points, values, statistics, gradients)
 
 
 def _is_nearly_normal(density: Density, at: Whitening, generator: np.random.Generator) -> bool:

@@ -14,6 +14,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import pyarrow
 import xarray as xr
 
 from epinfer._errors import ArgumentError
@@ -96,13 +97,24 @@ def nutpie_model(log_density: int, expand: int, data: np.ndarray, size: int, out
     return kind(**{field.name: known.get(field.name) for field in dataclasses.fields(kind)})
 
 
-def sampler_statistics(trace: Fit) -> tuple[xr.Dataset, int]:
-    """The statistics of nutpie's draws, and its number of gradients with tuning included."""
-    groups = groups_of(trace)
-    stats = groups["sample_stats"]
-    kept = {new: (("chain", "draw"), stats[old].values) for old, new in _STATISTICS.items()}
-    steps = [groups[name]["n_steps"].sum() for name in groups if name.endswith("sample_stats")]
-    return xr.Dataset(kept), int(sum(steps))
+def read_trace(trace: Any, tune: int) -> tuple[np.ndarray, xr.Dataset, int]:
+    """The outputs and statistics of nutpie's raw trace, and its gradients with tuning included.
+
+    nutpie's own conversion to ArviZ takes longer than sampling a small model.
+    """
+    draws, statistics = trace.get_arrow_trace()
+
+    def column(chains: list[Any], name: str) -> np.ndarray:
+        arrays = [pyarrow.array(chain.column(name)) for chain in chains]
+        flat = [array.flatten() if name == "outputs" else array for array in arrays]
+        return np.array([array.to_numpy(zero_copy_only=False) for array in flat])
+
+    outputs = column(draws, "outputs").reshape(len(draws), draws[0].num_rows, -1)
+    kept = {
+        new: (("chain", "draw"), column(statistics, old)[:, tune:])
+        for old, new in _STATISTICS.items()
+    }
+    return outputs[:, tune:], xr.Dataset(kept), int(column(statistics, "n_steps").sum())
 
 
 def mixing(draws: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -3,6 +3,7 @@
 At given values a broken condition is an error. While sampling it makes the likelihood zero.
 """
 
+import functools
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -31,9 +32,10 @@ class Condition:
     place: str = ""
 
 
-def conditions_of(scenario: Scenario) -> list[Condition]:
+@functools.lru_cache(maxsize=16)
+def conditions_of(scenario: Scenario) -> tuple[Condition, ...]:
     found = [*_initial(scenario), *_rates(scenario), *_observations(scenario)]
-    return [c for c in found if not (c.margin.is_Number and c.margin >= 0)]
+    return tuple(c for c in found if not (c.margin.is_Number and c.margin >= 0))
 
 
 def positive_parameters(scenario: Scenario) -> set[str]:
