@@ -24,6 +24,8 @@ def log_likelihood(
     initial: Mapping[str, float | str] | str | None = None,
     start: Any = None,
     method: str = "lna",
+    covariates: Any = None,
+    interpolation: Mapping[str, str] | str | None = None,
     particles: int | None = None,
     seed: Seed = None,
 ) -> float:
@@ -53,6 +55,8 @@ def log_likelihood(
         observe=observe,
         initial=initial,
         start=start,
+        covariates=covariates,
+        interpolation=interpolation,
         fixed=as_mapping(params, "params"),
     )
     likelihood, nothing_free = make_likelihood(problem), np.empty(0)
