@@ -2,40 +2,78 @@
 
 import itertools
 from pathlib import Path
+from typing import Any
 
 from epinfer._errors import ArgumentError
 from epinfer.cli import options
 from epinfer.cli.fit import print_fit
 
+TRUTH = {"R0": 2.5, "gamma": 0.2, "omega": 0.01}
+_SCHOOL = "Influenza in a boarding school, 1978"
+_ENDEMIC = "An endemic disease, simulated with known values"
+
 
 def command(cores: options.Cores = None, quiet: options.Quiet = False) -> None:
-    """Fit the 1978 boarding-school outbreak, and write the results into a new folder."""
-    from matplotlib.figure import Figure
+    """Fit a real outbreak and a simulated endemic series, and write a report of each.
+
+    The files go into a new folder, epinfer-demo.
+    """
+    import matplotlib
 
     import epinfer as ep
 
-    folder = _new_folder()
-    fit = ep.fit(
+    matplotlib.use("Agg")
+    folder, settings = _new_folder(), {"seed": 1, "cores": cores, "progress": not quiet}
+
+    print(f"{_SCHOOL}: the model sir", flush=True)
+    fit = _school(settings)
+    print_fit(fit)
+    ep.save(fit, folder / "school.nc")
+    figure = ep.plot_fit(fit)
+    figure.axes[0].set_title(_SCHOOL, loc="left", fontsize="medium", fontweight="bold")
+    figure.axes[0].set_ylabel("Boys in bed")
+    options.save_picture(figure, folder / "school.png")
+    pages = [ep.report(fit, folder / "school.html", title=_SCHOOL)]
+
+    values = ", ".join(f"{name} {value}" for name, value in TRUTH.items())
+    print(f"\n{_ENDEMIC} ({values}): the model sirs", flush=True)
+    fit = _endemic(settings)
+    print_fit(fit)
+    ep.save(fit, folder / "endemic.nc")
+    pages.append(ep.report(fit, folder / "endemic.html", title=_ENDEMIC, truth=TRUTH))
+
+    print(f"\nThe fits and a picture are in {folder}. Open the reports in a browser:")
+    for page in pages:
+        print(f"  {page.resolve().as_uri()}")
+
+
+def _school(settings: dict[str, Any]) -> Any:
+    import epinfer as ep
+
+    return ep.fit(
         "sir",
         ep.example_data("school"),
         population=763,
         observe={"in_bed": "Poisson(I)"},
         priors={"R0": "LogNormal(1, 0.5)", "gamma": "LogNormal(-1, 0.7)"},
         initial={"I": 1},
-        seed=1,
-        cores=cores,
-        progress=not quiet,
+        **settings,
     )
-    print_fit(fit)
-    ep.save(fit, folder / "school.nc")
-    figure = Figure(layout="constrained")
-    ax, data = figure.subplots(), fit.observed_data
-    band = fit.posterior_predictive["in_bed"].quantile([0.05, 0.95], ("chain", "draw"))
-    ax.fill_between(data["time"], *band.values, alpha=0.3)
-    ax.plot(data["time"], data["in_bed"], "ko")
-    ax.set(xlabel="Time (days)", ylabel="Boys in bed")
-    options.save_picture(figure, folder / "school.png")
-    print(f"\nThe fit and a picture are in {folder}")
+
+
+def _endemic(settings: dict[str, Any]) -> Any:
+    """Four years of weekly reports of half the cases, from a start at the equilibrium."""
+    import epinfer as ep
+
+    setting = {
+        "population": 3000,
+        "observe": {"cases": "Poisson(0.5 * infection)"},
+        "initial": {"I": 86, "R": 1714},
+    }
+    run = ep.simulate("sirs", TRUTH, times=range(0, 1457, 7), seed=1, **setting)
+    data = run[["cases"]].isel(replicate=0, time=slice(1, None))
+    data["time"].attrs["time_unit"] = "day"
+    return ep.fit("sirs", data, **setting, **settings)
 
 
 def _new_folder() -> Path:

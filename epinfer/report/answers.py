@@ -99,7 +99,7 @@ def _plain(draws: np.ndarray, truth: float | None, unit: Any = None) -> Estimate
 
 def _threshold(draws: np.ndarray, truth: float | None, unit: Any) -> Estimate:
     found = _plain(draws, truth)
-    return found._replace(remark=found.remark or f"Chance above 1: {chance(np.mean(draws > 1))}.")
+    return found._replace(remark=found.remark or f"Above 1: {chance(np.mean(draws > 1))} likely.")
 
 
 def _share(draws: np.ndarray, truth: float | None, unit: Any) -> Estimate:
@@ -127,11 +127,9 @@ def _inverse(
     """A time that is `scale` over a rate, and does not exist unless that is above 0."""
 
     def logarithm(rate: Any) -> Any:
-        return np.log10(scale / np.maximum(rate, 0.0) + 0.0)
+        return np.log10(scale / np.abs(np.maximum(rate, 0.0)))
 
-    found = _duration(
-        logarithm(rates + 0.0), None if truth is None else logarithm(truth + 0.0), unit, none
-    )
+    found = _duration(logarithm(rates), None if truth is None else logarithm(truth), unit, none)
     share = np.mean(rates > 0)
     return found if share > 0.99 else found._replace(remark=f"{odds}: {chance(share)}.")
 

@@ -56,4 +56,4 @@ def plot_calibration(result: Calibration, *, quantity: Any = None, ax: Any = Non
         title = name if inside else f"{name} (outside)"
         canvas.label(ax, title=title, x="Rank of the truth, as a share", y="ECDF minus uniform")
 
-    return canvas.draw([partial(panel, name) for name in names], ax, (3.2, 2.4))
+    return canvas.draw([partial(panel, name) for name in names], ax, canvas.SMALL)

@@ -20,7 +20,7 @@ INK, GREY = "#1b1f24", "#757d87"
 # For text that may hold a user's own words, where $ and \ mean nothing.
 PLAIN: dict[str, Any] = {"parse_math": False, "usetex": False}
 # The width and height of a panel, in inches.
-WIDE, SMALL, SQUARE = (7.5, 2.8), (3.0, 2.1), (3.6, 3.4)
+WIDE, SMALL, SQUARE = (7.5, 2.9), (3.2, 2.4), (3.6, 3.4)
 LEVELS = (0.05, 0.25, 0.5, 0.75, 0.95)
 _LONGEST_LABEL = 44
 # More points than this are stored as pixels, also in a vector file.
@@ -67,17 +67,17 @@ def lay_out(
     rows = math.ceil(len(panels) / columns)
     columns = math.ceil(len(panels) / rows)
     width, height = columns * size[0], rows * size[1]
-    figure.set_layout_engine("constrained")
+    figure.set_size_inches(width, height)
+    figure.set_layout_engine("constrained", w_pad=0.08, h_pad=0.07)
     axes = [figure.add_subplot(rows, columns, index + 1) for index in range(len(panels))]
     for panel, ax in zip(panels, axes, strict=True):
         ax.spines[["top", "right"]].set_visible(False)
         panel(ax)
     if legend and (key := _key(axes)):
         across = _entries_across(list(key), width)
-        height += 0.1 + 0.2 * math.ceil(len(key) / across)
+        figure.set_figheight(height + 0.1 + 0.2 * math.ceil(len(key) / across))
         style = {"frameon": False, "fontsize": "small", "handlelength": 1.6, "columnspacing": 1.4}
         figure.legend(key.values(), key.keys(), loc="outside upper center", ncols=across, **style)
-    figure.set_size_inches(width, height)
     return figure
 
 
@@ -118,12 +118,14 @@ def times_of(labels: xr.DataArray) -> np.ndarray:
     return labels.values.astype("M8[s]") if labels.dtype.kind in "OUT" else labels.values
 
 
-def time_axis(ax: Axes, times: np.ndarray, unit: str | None, most: int = 7) -> None:
+def time_axis(ax: Axes, times: np.ndarray, unit: str | None) -> None:
     if times.dtype.kind != "M":
         ax.ticklabel_format(axis="x", useOffset=False)
         label(ax, x=with_unit("Time", unit))
         return
-    locator = matplotlib.dates.AutoDateLocator(minticks=most // 3, maxticks=most)
+    narrow = ax.bbox.width / ax.figure.dpi < 4.5
+    locator = matplotlib.dates.AutoDateLocator(None, *((2, 5) if narrow else (4, 10)))
+    locator.intervald[matplotlib.dates.DAILY] = [1, 2, 4, 7, 14, 31]
     ax.xaxis.set_major_locator(locator)
     days = ["%Y", "%b", "%d %b", "%H:%M", "%H:%M", "%S.%f"]
     ax.xaxis.set_major_formatter(

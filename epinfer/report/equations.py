@@ -130,7 +130,11 @@ def _mean_flow(view: View) -> Rows:
 
 def _observations(view: View) -> Iterator[tuple[str, ...]]:
     if view.has_sites:
-        yield ", ".join(map(str, view.observed)), "of", f"{view.observed.sizes['site']:,} sites"
+        yield (
+            ", ".join(str(k) for k, a in view.observed.items() if "site" in a.dims),
+            "of",
+            f"{view.observed.sizes['site']:,} sites",
+        )
         return
     for name, law in observations_of(view.problem.model, view.problem.observe).items():
         yield name, "~", f"{law.family}({', '.join(written(a.tree) for a in law.arguments)})"

@@ -29,7 +29,7 @@ def plot_front(simulation: xr.Dataset, *, ax: Any = None) -> Figure:
         raise ArgumentError("plot_front takes what simulate gave for a front model.")
     run = canvas.first_replicate(simulation)
     times = canvas.times_of(run["time"])
-    unit = run["time"].attrs.get("time_unit")
+    unit = run.attrs.get("time_unit")
 
     def levels(ax: Axes) -> None:
         front = run["front"].values

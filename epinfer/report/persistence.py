@@ -96,15 +96,21 @@ def plot_extinction_time(
     if not (len(sizes) and methods):
         raise ArgumentError("Give at least one population and one method.")
     model, seeds = load_model(model), seed_sequence(seed)
-    times, reasons = np.full((len(methods), len(sizes)), np.nan), {}
-    with collected_warnings() as doubts:
-        for row, column in np.ndindex(times.shape):
-            options: dict[str, Any] = {"population": sizes[column], "method": methods[row]}
-            try:
-                found = extinction_time(model, params, seed=branch(seeds, column), **options)
-                times[row, column] = found.log10_mean
-            except NumericalError as error:
-                reasons.setdefault(row, error)
+    times = np.full((len(methods), len(sizes)), np.nan)
+    reasons: dict[int, NumericalError] = {}
+    doubts: list[str] = []
+    for column, size in enumerate(sizes):
+        with collected_warnings() as own:
+            for row, method in enumerate(methods):
+                options: dict[str, Any] = {"method": method, "seed": branch(seeds, column)}
+                try:
+                    found = extinction_time(model, params, population=size, **options)
+                    times[row, column] = found.log10_mean
+                except NumericalError as error:
+                    reasons.setdefault(row, error)
+        # Beside the exact time, the error of an approximation is there to be seen.
+        if "exact" not in methods or np.isnan(times[methods.index("exact"), column]):
+            doubts += own
     if np.isnan(times).all():
         raise next(iter(reasons.values()))
     for row, reason in reasons.items():

@@ -69,10 +69,12 @@ def pictures_of(view: View, truth: Mapping[str, xr.DataArray]) -> Iterator[Pictu
 
 
 def _plans(view: View, truth: Mapping[str, xr.DataArray]) -> Iterator[_Plan]:
-    bands = (
-        "The bands hold 50% and 90% of new data sets that the fitted model simulates from the "
-        "start, without sight of the data. They allow for chance in the process and in reporting."
-    )
+    bands = "At each point, the bands hold 50% and 90% of the data that the fitted model simulates."
+    if not view.has_sites:
+        bands += (
+            " Each simulation runs from the start, so real data can stay to one side for long, as "
+            "when an outbreak takes off late by chance."
+        )
     yield _Plan(
         "The data and the fitted model",
         "The fit holds no simulations to compare with." if view.predictive is None else bands,
@@ -81,7 +83,8 @@ def _plans(view: View, truth: Mapping[str, xr.DataArray]) -> Iterator[_Plan]:
     )
     yield _Plan(
         "Maps",
-        "The sites as they were recorded.",
+        "The sites as they were recorded."
+        + " Where the outbreak began is a posterior mean." * ("seeded" in view.posterior),
         lambda: sites.map_panels(view.observed, None, view.unit) + sites.seeding_panels(view),
         (2, 1),
         3.4,

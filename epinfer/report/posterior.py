@@ -43,7 +43,7 @@ def plot_posterior(
     """
     view = View(fit)
     names = view.sampled if names is None else chosen(names, view.estimates, "quantity")
-    return canvas.draw(posterior_panels(view, names, truth_of(view, truth)), ax, (3.2, 2.4))
+    return canvas.draw(posterior_panels(view, names, truth_of(view, truth)), ax, canvas.SMALL)
 
 
 def posterior_panels(
@@ -85,9 +85,10 @@ def _density(view: View, name: str, truth: xr.DataArray | None, ax: Axes) -> Non
                 grid[possible], density[possible], "--", color=canvas.INK, lw=1.2, label="Prior"
             )
             top = max(top, min(density.max(), 2 * top))
-            grid = grid[possible | (truth is not None)]
+            grid = grid[possible]
     ax.set_xscale("log" if logarithmic else "linear")
-    ax.set(xlim=(min(grid[0], low), max(grid[-1], high)), ylim=(0, 1.08 * top), yticks=[])
+    shown = [*grid, low, high, *([] if truth is None else [truth.item()])]
+    ax.set(xlim=(min(shown), max(shown)), ylim=(0, 1.08 * top), yticks=[])
     if logarithmic:
         canvas.plain_logarithms(ax.xaxis)
     else:
@@ -127,7 +128,7 @@ def _intervals(
         ax.step(edges, middle, where="post", **shade)
         if truth is not None:
             ax.step(edges, np.append(truth, truth[-1]), "--", where="post", **_TRUTH)
-        canvas.time_axis(ax, edges, view.axis_unit, most=4)
+        canvas.time_axis(ax, edges, view.axis_unit)
         return
     places = np.arange(len(labels))
     ax.hlines(places, low, high, color=canvas.BLUE)

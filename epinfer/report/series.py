@@ -1,5 +1,6 @@
 """Plots of a fit along time: the data, hidden states, residuals, Rt and forecasts."""
 
+import contextlib
 from functools import partial
 from typing import Any
 
@@ -8,7 +9,7 @@ import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from epinfer._errors import ArgumentError
+from epinfer._errors import ArgumentError, EpinferError
 from epinfer.inference.hidden import hidden_states
 from epinfer.inference.stack import Fit
 from epinfer.report import canvas
@@ -19,6 +20,8 @@ from epinfer.report.view import View, chosen, of_group, titled
 
 def plot_fit(fit: Fit, *, column: Any = None, group: Any = None, ax: Any = None) -> Figure:
     """The data, over bands of new data that the fitted model simulates from the start.
+
+    A line shows what the model expects of each row, given the rows before it.
 
     Parameters
     ----------
@@ -85,6 +88,9 @@ def fit_panels(view: View, column: Any = None, group: Any = None) -> list[Panel]
         if column is not None or group is not None:
             raise ArgumentError("A record of sites has no columns or groups to choose from.")
         return site_panels(view)
+    ahead = None
+    with contextlib.suppress(EpinferError):
+        ahead = view.residuals["expected"]
 
     def panel(name: str, own: Any, ax: Axes) -> None:
         times = times_of(view.observed["time"])
@@ -92,6 +98,9 @@ def fit_panels(view: View, column: Any = None, group: Any = None) -> list[Panel]
         if view.predictive is not None:
             draws = pooled(of_group(view.predictive[name], own))
             fan(ax, times, draws, name="Simulated, median")
+        if ahead is not None:
+            expected = of_group(ahead.sel(column=name), own).values
+            ax.plot(times, expected, color=canvas.ORANGE, linewidth=1.3, label="One row ahead")
         _finish(ax, view, times, titled(name, own), _meaning(view, name))
 
     return [partial(panel, *one) for one in view.series(column, group)]

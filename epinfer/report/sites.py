@@ -16,6 +16,7 @@ from epinfer.report.canvas import Panel, label, pooled, with_unit
 from epinfer.report.view import View
 
 _STATES = {"Susceptible": "#e9ecef", "Infectious": canvas.RED, "Removed": canvas.BLUE}
+_FATES = {"Never infected": _STATES["Susceptible"], "Infected": _STATES["Removed"]}
 _MAPS, _MOST_DRAWS = 4, 400
 
 
@@ -33,7 +34,9 @@ def plot_lattice(outbreak: Any, *, times: Any = None, ax: Any = None) -> Figure:
         Matplotlib axes, one for each map. By default those of a new figure.
     """
     if isinstance(outbreak, xr.Dataset):
-        panels = map_panels(canvas.first_replicate(outbreak), times, None)
+        panels = map_panels(
+            canvas.first_replicate(outbreak), times, outbreak.attrs.get("time_unit")
+        )
     else:
         view = View(outbreak)
         panels = map_panels(view.observed, times, view.unit) + seeding_panels(view)
@@ -45,7 +48,9 @@ def map_panels(data: xr.Dataset, times: Any, unit: str | None) -> list[Panel]:
     if name is None or "x" not in data.coords:
         raise ArgumentError("There is no map here. Give a simulation or a fit of a lattice model.")
     if name == "survived":
-        return [partial(_share_map, "Share of sites", data[name], "Survivors")]
+        if np.isin(data[name], (0, 1)).all():
+            return [partial(_state_map, _FATES, 1 - data[name], "After the outbreak")]
+        return [partial(_share_map, "Share that survived", 1.0, data[name], "After the outbreak")]
     wanted = None if times is None else [as_number(t, "Each time") for t in np.ravel(times)]
     if wanted == []:
         raise ArgumentError("times is empty. Give at least one, or leave it out.")
@@ -59,7 +64,9 @@ def map_panels(data: xr.Dataset, times: Any, unit: str | None) -> list[Panel]:
         spread = np.unique(np.linspace(0, maps.sizes["time"] - 1, _MAPS).round().astype(int))
         if not flat:
             maps = maps.sel(time=wanted, method="nearest") if wanted else maps.isel(time=spread)
-    painter: Any = partial(_share_map, "Share infectious") if name == "infectious" else _state_map
+    painter = partial(_state_map, _STATES)
+    if name == "infectious":
+        painter = partial(_share_map, "Share infectious", float(maps.max()))
     if flat:
         return [partial(painter, maps.rename(time="y"), "", y=with_unit("Time", unit))]
     suffix = f" {unit}s" if unit else ""
@@ -71,7 +78,9 @@ def seeding_panels(view: View) -> list[Panel]:
         return []
     seeded = view.posterior["seeded"].mean(("chain", "draw"))
     axes = {name: str(name)[-1] for name in seeded.coords if str(name).startswith("patch_")}
-    return [partial(_share_map, "Share infected at first", seeded.rename(axes), "Where it began")]
+    return [
+        partial(_share_map, "Share infected at first", None, seeded.rename(axes), "Where it began")
+    ]
 
 
 def site_panels(view: View) -> list[Panel]:
@@ -123,16 +132,20 @@ def _states_at(data: xr.Dataset, times: Any) -> xr.DataArray:
     return (time >= data["infected_at"]).astype(np.int8) + (time >= data["removed_at"])
 
 
-def _state_map(states: xr.DataArray, title: str, ax: Axes, y: str = "y") -> None:
-    colours = ListedColormap(list(_STATES.values()))
-    _paint(ax, states, title, y, cmap=colours, vmin=-0.5, vmax=2.5)
-    for name, colour in _STATES.items():
+def _state_map(
+    key: dict[str, str], states: xr.DataArray, title: str, ax: Axes, y: str = "y"
+) -> None:
+    colours = ListedColormap(list(key.values()))
+    _paint(ax, states, title, y, cmap=colours, vmin=-0.5, vmax=len(key) - 0.5)
+    for name, colour in key.items():
         ax.plot([], [], "s", color=colour, markeredgecolor=canvas.GREY, label=name)
 
 
-def _share_map(legend: str, shares: xr.DataArray, title: str, ax: Axes, y: str = "y") -> None:
-    image = _paint(ax, shares, title, y, cmap="cividis", vmin=0)
-    ax.figure.colorbar(image, cax=ax.inset_axes((1.03, 0, 0.04, 1)), label=legend)
+def _share_map(
+    legend: str, top: float | None, shares: xr.DataArray, title: str, ax: Axes, y: str = "y"
+) -> None:
+    image = _paint(ax, shares, title, y, cmap="Oranges", vmin=0, vmax=top or None)
+    ax.figure.colorbar(image, ax=ax, label=legend, fraction=0.045, pad=0.03)
 
 
 def _paint(ax: Axes, values: xr.DataArray, title: str, y: str, **colours: Any) -> Any:

@@ -145,8 +145,8 @@ def _exact_process(view: View) -> Check:
             "The likelihood is an approximation, and this fit has not been checked against the "
             "exact process.",
             (
-                "'epinfer verify' checks a fit of one series by reactions, and 'epinfer calibrate' "
-                "checks the method on simulated data for any model.",
+                "The command 'epinfer verify' does that for a compartment model with one series. "
+                "For any model, 'epinfer calibrate' checks the method on simulated data.",
             ),
         )
     verdict, summary = found["verdict"], f"The verdict of verify is '{found['verdict']}'. "

@@ -52,6 +52,7 @@ class View:
 
     @functools.cached_property
     def residuals(self) -> xr.Dataset:
+        """Raises an ArgumentError for a fit that has no filter."""
         with collected_warnings():
             return residuals(self.fit)
 

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
@@ -46,8 +47,9 @@ def digits_for(low: float, middle: float, high: float) -> int:
 
 
 def interval(draws: np.ndarray) -> np.ndarray:
-    """The 5%, 50% and 95% points. They are draws, so infinite values do no harm."""
-    return np.quantile(draws, [0.05, 0.5, 0.95], axis=0, method="nearest")
+    """The 5%, 50% and 95% points of draws, some of which may be infinite."""
+    method: Any = "linear" if np.isfinite(draws).all() else "nearest"
+    return np.quantile(draws, [0.05, 0.5, 0.95], axis=0, method=method)
 
 
 def handy_unit(log10_time: float, unit: str | None) -> tuple[str, float]:
