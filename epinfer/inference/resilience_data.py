@@ -1,22 +1,15 @@
 """The series that a resilience is estimated from, and the reasons why it may not suit."""
 
-import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
-import pandas as pd
 import scipy.stats
-import xarray as xr
 
-from epinfer._errors import ArgumentError, DataError
-from epinfer.data.examples import example_data, is_example
-from epinfer.data.formats import frame_table
-from epinfer.data.read import read_cases
+from epinfer._errors import DataError
 from epinfer.data.series import Series, as_series
-from epinfer.data.table import fold, listing, option
-from epinfer.data.times import find_time
+from epinfer.data.table import listing, option
 from epinfer.inference.resilience_moments import (
     Lagged,
     correlation_sums,
@@ -25,6 +18,7 @@ from epinfer.inference.resilience_moments import (
     least_pairs,
     step_of,
 )
+from epinfer.theory.any_series import opened
 
 MOST_COLUMNS = 8
 # A series is short below either: its relative error is about sqrt(2 / return times).
@@ -37,51 +31,11 @@ def read_series(
     data: Any, times: Any, columns: str | Sequence[str] | None, births: str | None
 ) -> tuple[Series, Series | None]:
     """The state's columns, and the column of births if one is named."""
-    names = None if columns is None else list(map(str, np.atleast_1d(columns)))
     extra = [] if births is None else [str(births)]
-    if isinstance(data, np.ndarray | list | tuple):
-        data = _array_frame(data, times)
-    elif times is not None:
-        raise ArgumentError("times goes with a plain array. Other data carries its own times.")
-    elif is_example(data):
-        data = example_data(data)
-    elif isinstance(data, str | os.PathLike):
-        data = read_cases(data, columns=names + extra if names else None, quiet=True)
-    if names is None:
-        names = [name for name in _number_columns(data) if fold(name) not in map(fold, extra)]
+    data, names = opened(data, times, columns, extra)
     series = as_series(data, names, None)
     _check(series)
     return series, as_series(data, extra, None) if extra else None
-
-
-def _array_frame(data: Any, times: Any) -> pd.DataFrame:
-    try:
-        frame = pd.DataFrame(data).rename(columns=str)
-        return frame.assign(time=np.arange(len(frame)) if times is None else pd.Index(times))
-    except (TypeError, ValueError) as error:
-        raise DataError(
-            f"An array needs one or two dimensions, and a time for each row: {error}."
-        ) from None
-
-
-def _number_columns(data: Any) -> list[str]:
-    if isinstance(data, pd.Series | xr.DataArray):
-        return ["0" if data.name is None else str(data.name)]
-    if isinstance(data, xr.Dataset):
-        return [str(name) for name in data if data[name].dtype.kind in "iuf" and name != "time"]
-    if not isinstance(data, pd.DataFrame | Mapping):
-        return []
-    frame = pd.DataFrame({name: pd.Series(column) for name, column in data.items()})
-    table = frame_table(frame, "The data")
-    clock = {fold(table.names[index]) for index in find_time(table)} | {"time"}
-    return [str(name) for name in frame if fold(name) not in clock and _holds_numbers(frame[name])]
-
-
-def _holds_numbers(column: pd.Series) -> bool:
-    """A stray word among numbers must be reported, and not make the column drop out."""
-    if column.dtype.kind == "O":
-        return bool(2 * pd.to_numeric(column, errors="coerce").count() > column.count())
-    return column.dtype.kind in "iuf"
 
 
 def _check(series: Series) -> None:

@@ -16,6 +16,7 @@ from epinfer.language.algebra import symbol
 
 KIND = "viral-load"
 SQUARES = "V2"
+REAL = ("V", SQUARES)  # the compartments that are not counts
 RATES = ("lambda", "alpha", "r")
 
 # What the kind supplies in place of the model file.

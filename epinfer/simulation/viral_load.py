@@ -8,26 +8,31 @@ takes constant work.
 import math
 
 import numpy as np
-from scipy import stats
+import sympy
+from scipy.special import betaincinv, expit, logit
 
 from epinfer._errors import ArgumentError, NumericalError
 from epinfer.compiler.jit import Array, entry_point, kernel
 from epinfer.language.algebra import POPULATION, TIME
+from epinfer.language.system import System
 from epinfer.language.viral_load import RATES
-from epinfer.simulation.request import Paths, Request, Segments
+from epinfer.simulation.request import MAX_EVENTS, Paths, Request, Segments
 from epinfer.simulation.streams import run_in_blocks
 
 MAX_POPULATION = 100_000_000
+_NODES = 128
+
+
+def plain_rates(system: System) -> list[sympy.Expr] | None:
+    """lambda, alpha and r, unless they have noise or depend on the time or the state."""
+    rates = [system.value_of(name) for name in RATES]
+    varying = any(noise != 0 for noise in system.noises)
+    return None if varying or any(rate.has(TIME, *system.states) for rate in rates) else rates
 
 
 def viral_paths(request: Request) -> Paths:
     system, paths, segments = request.system, request.empty_paths(), request.segments
-    rates = [system.value_of(name) for name in RATES]
-    if (
-        system.model._stages[1:]
-        or any(system.noises)
-        or any(r.has(TIME, *system.states) for r in rates)
-    ):
+    if (rates := plain_rates(system)) is None or system.model._stages[1:]:
         raise NumericalError(
             "The exact simulator of viral loads takes rates that are constant or change in steps, "
             "without noise or delays. Use the method 'lna'."
@@ -42,8 +47,7 @@ def viral_paths(request: Request) -> Paths:
         for row, own in enumerate(coefficients, rows.start):
             loads = request.loads if request.loads is not None else loads_like(request.starts[row])
             marks = np.empty(population)
-            with np.errstate(divide="ignore"):
-                marks[: len(loads)] = np.maximum(np.log(loads), -1e300)
+            marks[: len(loads)] = marks_of(loads)
             kept = np.empty((0, 0)) if request.all_loads is None else request.all_loads[row]
             outputs = (paths.states[row], paths.events[row], kept)
             options = (request.max_events, generator, stop)
@@ -55,6 +59,31 @@ def viral_paths(request: Request) -> Paths:
 
     run_in_blocks(task, request.replicates, request.seed, request.cores)
     return paths
+
+
+def marks_of(loads: np.ndarray) -> np.ndarray:
+    """The loads as they are stored while the decay clock reads 0: their logarithms."""
+    with np.errstate(divide="ignore"):
+        return np.maximum(np.log(loads), -1e300)
+
+
+def advance(
+    rates: np.ndarray,
+    marks: np.ndarray,
+    room: np.ndarray,
+    duration: float,
+    generator: np.random.Generator,
+    stop: np.ndarray,
+) -> tuple[np.ndarray, np.ndarray, float]:
+    """One population's marks after `duration`, its I, V and V2, and the number of events.
+
+    `room` is scratch space with a place for each of the N individuals.
+    """
+    segments = Segments(np.array([0.0, duration]), np.ones(1, dtype=int))
+    room[: len(marks)], states, events = marks, np.zeros((2, 3)), np.zeros((2, 2))
+    outputs = (states, events, np.empty((0, 0)))
+    _run(rates[None], segments, room, len(marks), *outputs, MAX_EVENTS, generator, stop)
+    return room[: int(states[1, 0])] - rates[1] * duration, states[1], events.sum()
 
 
 def loads_like(state: np.ndarray) -> np.ndarray:
@@ -70,7 +99,11 @@ def loads_like(state: np.ndarray) -> np.ndarray:
     if share < 1e-6 or not 0 < mean < 1:
         return np.full(count, mean)
     size = 1 / min(share, 0.99) - 1
-    loads = stats.beta.ppf((np.arange(count) + 0.5) / count, mean * size, (1 - mean) * size)
+    levels = (np.arange(count) + 0.5) / count
+    # Quantiles are slow to find, and smooth on this scale.
+    nodes = levels if count <= _NODES else expit(np.linspace(*logit(levels[[0, -1]]), _NODES))
+    marks = np.log(np.maximum(betaincinv(mean * size, (1 - mean) * size, nodes), 1e-300))
+    loads = np.exp(np.interp(np.log(levels), np.log(nodes), marks))
     return np.minimum(loads * mean / max(loads.mean(), 1e-300), 1.0)
 
 
@@ -89,7 +122,7 @@ def _run(
 ) -> bool:
     """Fill one path. `who` keeps the infected first, so that either kind is drawn at once."""
     population, (edges, records) = len(marks), segments
-    who, clock, taken = np.arange(population), 0.0, 0
+    who, clock, taken = np.arange(loads.shape[1]), 0.0, 0
     total = _measure(marks, infected, who, clock, states, loads, 0)
     for k in range(len(records)):
         row = min(k, len(c) - 1)
@@ -109,12 +142,14 @@ def _run(
                 infected -= 1
                 total = max(total - math.exp(marks[chosen] - clock), 0.0) if infected else 0.0
                 marks[chosen] = marks[infected]
-                who[chosen], who[infected] = who[infected], who[chosen]
+                if len(who):
+                    who[chosen], who[infected] = who[infected], who[chosen]
                 events[records[k], 1] += 1.0
             elif target - leaving < bound * fading:
-                share = (target - leaving) / (bound * fading)
-                chosen = min(infected + int(share * (population - infected)), population - 1)
-                who[chosen], who[infected] = who[infected], who[chosen]
+                if len(who):
+                    share = (target - leaving) / (bound * fading)
+                    chosen = min(infected + int(share * (population - infected)), population - 1)
+                    who[chosen], who[infected] = who[infected], who[chosen]
                 marks[infected] = clock
                 infected, total = infected + 1, total + 1.0
                 events[records[k], 0] += 1.0

@@ -25,11 +25,12 @@ def starting_states(
     for name, expression in scenario.initial.items():
         # Rounding as it goes lets "N - I - R" take up the difference.
         value = np.maximum(evaluate(expression, known), 0.0)
-        known[name] = np.floor(value + 0.5) if whole else value
+        known[name] = np.floor(value + 0.5) if whole and name in scenario.countable else value
     states = np.column_stack(
         [np.broadcast_to(known[c], count) for c in scenario.model.compartments]
     )
     if whole and scenario.system.closed and "N" in values:
-        spare = np.floor(values["N"] + 0.5) - states.sum(axis=1)
-        states[np.arange(count), states.argmax(axis=1)] += spare
+        people = states[:, : len(scenario.system.people)]
+        spare = np.floor(values["N"] + 0.5) - people.sum(axis=1)
+        people[np.arange(count), people.argmax(axis=1)] += spare
     return states

@@ -43,12 +43,17 @@ def simulate_from(
     def run(count: int, method: str, key: int) -> tuple[np.ndarray, float]:
         starts, system = np.tile(start, (count, 1)), field.equations.system
         paths = run_paths(Request(system, values, starts, times, method, branch(seed, key), cores))
-        return field.reduce(paths.states) @ field.vital > 0, paths.events.sum() / count
+        return field.reduce(paths.states) @ field.equations.cases > 0, paths.events.sum() / count
 
     guess = span * np.abs(field.rates(field.reduce(start)[None])).sum() + 3 * start.sum()
     exact = guess * _PILOTS < events and (cost := run(_PILOTS, "exact", 0)[1]) * _FEWEST < events
     if exact:
         alive, _ = run(int(min(_REPLICATES, events / max(cost, 1))), "exact", 1)
+    elif field.equations.loads:
+        raise NumericalError(
+            f"Simulating from this state would take more than {events:.3g} events. Raise "
+            "max_events, or leave out initial."
+        )
     else:
         warn("The population is large, so the early paths are simulated by tau-leaping.")
         alive, _ = run(_FEWEST, "tau-leap", 1)

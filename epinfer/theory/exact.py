@@ -35,7 +35,7 @@ class Law(NamedTuple):
 
 def exact_law(regime: Regime, effort: Effort) -> Law:
     field = regime.field
-    _refuse_noise(field)
+    _require_counts(field)
     if birth_death.is_birth_death(field) and regime.mortal:
         rates = birth_death.ladder(field, regime.state[0], effort.limit(field))
         logs, log_time = birth_death.quasi_stationary_logs(*rates)
@@ -58,7 +58,7 @@ def exact_from_state(
     field: Field, regime: Regime | None, start: np.ndarray, horizons: np.ndarray, effort: Effort
 ) -> tuple[float, np.ndarray]:
     """The logarithm of the mean time from `start`, and the chance of extinction by each horizon."""
-    _refuse_noise(field)
+    _require_counts(field)
     limit = effort.limit(field)
     if regime and birth_death.is_birth_death(field):
         rates = birth_death.ladder(field, max(regime.state[0], start[0]), limit)
@@ -80,9 +80,11 @@ def exact_from_state(
     return log_time, lattice.extinct_by(chain, horizons, eventual)
 
 
-def _refuse_noise(field: Field) -> None:
+def _require_counts(field: Field) -> None:
     if field.equations.noisy:
         raise OutOfReachError("The exact method does not cover noise on the rates.")
+    if field.equations.loads:
+        raise OutOfReachError("The exact method does not cover viral loads, which are not counts.")
 
 
 def _first_box(regime: Regime, tolerance: float) -> lattice.Box:

@@ -120,7 +120,7 @@ def extinction_time(
     try:
         if initial is None or scenario.stationary:
             found = job.from_rest(regime_of(scenario, values))
-            chances = -np.expm1(-horizons * np.exp(-found.log_time))
+            chances = found.chances(horizons)
         else:
             found, chances = job.from_state(scenario, values, rates)
     except OutOfReachError as error:
@@ -163,9 +163,9 @@ class _Job:
     def from_state(
         self, scenario: Scenario, values: Mapping[str, float], rates: Field
     ) -> tuple[Lifetime, np.ndarray]:
-        counts = np.floor(np.maximum(rates.initial[0], 0.0) + 0.5)
+        counts = rates.rounded(np.maximum(rates.initial[0], 0.0), scenario.model.compartments)
         start = rates.reduce(counts).astype(int)
-        if not start @ rates.vital:
+        if not start @ rates.equations.cases:
             raise ArgumentError("The initial state is extinct already. Start with 1 or more.")
         if self.depth is not None:
             raise ArgumentError("depth is measured from the equilibrium, so leave out initial.")

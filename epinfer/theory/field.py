@@ -13,6 +13,7 @@ import sympy
 from scipy.linalg import null_space
 
 from epinfer._errors import ModelError
+from epinfer.language import viral_load
 from epinfer.language.algebra import (
     TIME,
     evaluate,
@@ -23,7 +24,8 @@ from epinfer.language.algebra import (
 )
 from epinfer.language.dynamics import Dynamics, dynamics_of, gradient
 from epinfer.language.scenario import Scenario
-from epinfer.language.system import System
+from epinfer.language.system import Flow, System
+from epinfer.theory.load_equations import all_or_nothing, without_squares
 
 
 class Equations:
@@ -35,20 +37,28 @@ class Equations:
         The variables: the `wanted` compartments and all they depend on, less one for each total.
     compartments, lift
         Those compartments with the eliminated ones, and their derivatives by the variables.
-    vital
-        Which variables are zero after extinction.
+    vital, cases
+        Which variables are zero once transmission is over, and which count the infected. They
+        differ only for viral `loads`, where V is vital and I outlasts it.
+    spreads
+        What each flow adds to the diffusion at a rate of 1, shape (flows, variables, variables).
     holds_total
         Whether a total that only chance moves is held at its initial value.
     """
 
-    def __init__(self, system: System, wanted: tuple[str, ...], zeros: frozenset[str]) -> None:
+    def __init__(
+        self, system: System, wanted: tuple[str, ...], zeros: frozenset[str], lumped: bool
+    ) -> None:
         # Eliminating the susceptible keeps the counts that get small as the variables.
         dynamics = dynamics_of(system, wanted, spare=susceptible_compartments(system))
+        self.loads = system.model.kind == viral_load.KIND
+        if self.loads:
+            dynamics = (all_or_nothing if lumped else without_squares)(dynamics, system)
         self.system, self.dynamics = system, _with_steady_total_held(dynamics, system)
         self.holds_total = self.dynamics is not dynamics
         self.names, self.variables = self.dynamics.names, self.dynamics.variables
         flows = [replace(f, rate=_without(f.rate, zeros)) for f in self.dynamics.flows]
-        self.flows = tuple(flow for flow in flows if flow.rate != 0 and flow.jump)
+        self.flows = tuple(flow for flow in flows if flow.rate != 0 and (flow.jump or flow.pairs))
         self.noises = [_without(flow.noise, zeros) for flow in self.flows]
         self.noisy = any(noise != 0 for noise in self.noises)
         self.depends_on_time = any(flow.rate.has(TIME) for flow in self.flows)
@@ -61,7 +71,10 @@ class Equations:
         self.compartments = tuple(c for c in system.compartments if symbol(c) in counts)
         self.counts = [counts[symbol(c)] for c in self.compartments]
         self.lift = np.array([gradient(c, self.variables) for c in self.counts], dtype=float)
-        self.vital = np.isin(self.names, system.model.infected or self.names)
+        self.vital = self.cases = np.isin(self.names, system.model.infected or self.names)
+        if self.loads:
+            self.vital, self.cases = np.isin(self.names, "V"), np.isin(self.names, "I")
+        self.spreads = np.array([_spread(flow, self.names) for flow in self.flows])
 
     @functools.cached_property
     def slopes(self) -> list[sympy.Expr]:
@@ -109,6 +122,11 @@ class Field:
         """The variables, from counts of all the model's compartments."""
         return counts[..., [self.equations.system.compartments.index(n) for n in self.names]]
 
+    def rounded(self, x: np.ndarray, names: tuple[str, ...]) -> np.ndarray:
+        """The values of `names`, with all but viral loads rounded to whole numbers."""
+        real = np.isin(names, viral_load.REAL) & self.equations.loads
+        return np.where(real, x, np.floor(x + 0.5))
+
     def counts(self, x: np.ndarray) -> np.ndarray:
         """The counts of `equations.compartments`."""
         return _aligned(self.offset, x) + x @ self.equations.lift.T
@@ -139,7 +157,7 @@ class Field:
     def diffusion(self, x: np.ndarray) -> np.ndarray:
         rates = self.rates(x)
         variances = rates + _aligned(self.noise, x) * rates**2
-        return np.tensordot(variances, self.jumps[:, :, None] * self.jumps[:, None, :], 1)
+        return np.tensordot(variances, self.equations.spreads, 1)
 
     def _evaluate(self, expressions: list[sympy.Expr], x: np.ndarray, order: int) -> np.ndarray:
         coefficients = _aligned(self.coefficients, x)
@@ -149,9 +167,14 @@ class Field:
         return result.reshape(*result.shape[:-1], len(self.jumps), *[len(self.names)] * order)
 
 
-def field_of(scenario: Scenario, values: Mapping[str, Any], *, wide: bool = False) -> Field:
-    """The field of what the infected depend on. `wide` adds whatever else a rate depends on."""
-    equations = equations_of(scenario, values, wide=wide)
+def field_of(
+    scenario: Scenario, values: Mapping[str, Any], *, wide: bool = False, lumped: bool = False
+) -> Field:
+    """The field of what the infected depend on. `wide` adds whatever else a rate depends on.
+
+    With `lumped`, viral loads are all or nothing.
+    """
+    equations = equations_of(scenario, values, wide=wide, lumped=lumped)
     if equations.depends_on_time:
         raise ModelError(
             f"The rates of '{scenario.model.name}' depend on the time t, so it has no equilibrium "
@@ -177,13 +200,15 @@ def field_of(scenario: Scenario, values: Mapping[str, Any], *, wide: bool = Fals
     )
 
 
-def equations_of(scenario: Scenario, values: Mapping[str, Any], *, wide: bool = False) -> Equations:
+def equations_of(
+    scenario: Scenario, values: Mapping[str, Any], *, wide: bool = False, lumped: bool = False
+) -> Equations:
     system, infected = scenario.system, scenario.model.infected
     # A compartment that no rate depends on only keeps a tally, and never settles.
     active = tuple(c for c in system.compartments if c in (*infected, *names_in(*system.rates)))
     wanted = infected if infected and not wide else active or system.compartments
     zeros = frozenset(name for name in system.parameters if not np.any(values[name]))
-    return _equations(system, wanted, zeros)
+    return _equations(system, wanted, zeros, lumped)
 
 
 _equations = functools.lru_cache(maxsize=64)(Equations)
@@ -227,6 +252,14 @@ def _with_steady_total_held(dynamics: Dynamics, system: System) -> Dynamics:
         dynamics.totals | {total: whole},
         {name: count.xreplace(rule) for name, count in dynamics.eliminated.items()} | rule,
     )
+
+
+def _spread(flow: Flow, names: tuple[str, ...]) -> np.ndarray:
+    if flow.pairs is None:
+        jump = [flow.jump.get(name, 0.0) for name in names]
+        return np.outer(jump, jump) * 1.0
+    weights = {frozenset((first, second)): weight for first, second, weight in flow.pairs}
+    return np.array([[weights.get(frozenset((a, b)), 0.0) for a in names] for b in names])
 
 
 def _without(rate: sympy.Expr, zeros: frozenset[str]) -> sympy.Expr:

@@ -15,7 +15,7 @@ def gaussian_states(
     states, rows = np.tile(regime.centre * 1.0, (count, 1)), np.arange(count)
     for _ in range(_TRIES):
         draws = regime.state + _noise(covariance, len(rows), generator)
-        draws = np.rint(draws) if whole else draws
+        draws = field.rounded(draws, field.names) if whole else draws
         good = (field.counts(draws) >= 0).all(axis=1)
         good &= (draws @ field.vital > 0) | (not regime.mortal)
         states[rows[good]], rows = draws[good], rows[~good]
@@ -42,8 +42,20 @@ def with_downstream(
             noise = _noise(covariance, len(states), generator)
             gain = np.linalg.pinv(covariance[~extra][:, ~extra]) @ covariance[~extra][:, extra]
             wide[:, extra] += noise[:, extra] + (wide - centre - noise)[:, ~extra] @ gain
-        counts = field.complete(np.maximum(np.rint(wide) if whole else wide, 0.0))
-    return np.maximum(np.floor(counts + 0.5) if whole else counts, 0.0)
+        counts = field.complete(
+            np.maximum(field.rounded(wide, field.names) if whole else wide, 0.0)
+        )
+    if field.equations.loads:
+        counts[:, :3] = _possible_loads(*counts.T[:2], np.floor(field.size[0] + 0.5))
+    names = field.equations.system.compartments
+    return np.maximum(field.rounded(counts, names) if whole else counts, 0.0)
+
+
+def _possible_loads(infected: np.ndarray, total: np.ndarray, size: float) -> np.ndarray:
+    """I, V and V2. The squares are those of loads with exponential ages, as at equilibrium."""
+    infected = np.clip(infected, 1.0, max(size, 1.0))
+    total = np.minimum(total, infected)
+    return np.column_stack([infected, total, total / (2 - total / infected)])
 
 
 def _noise(covariance: np.ndarray, count: int, generator: np.random.Generator) -> np.ndarray:

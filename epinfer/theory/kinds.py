@@ -8,6 +8,7 @@ import xarray as xr
 from epinfer._errors import ModelError
 from epinfer.language.library import ModelLike, load_model
 from epinfer.language.model import Model
+from epinfer.theory.load_quantities import analyze_loads, load_recipes
 from epinfer.theory.reaction_quantities import analyze_reactions, reaction_recipes
 from epinfer.theory.recipes import Recipes
 from epinfer.theory.spatial_quantities import (
@@ -28,6 +29,7 @@ class Kind(NamedTuple):
 
 KINDS = {
     "reactions": Kind(reaction_recipes, analyze_reactions, lasts=True),
+    "viral-load": Kind(load_recipes, analyze_loads, lasts=True),
     "lattice": Kind(lattice_recipes, lambda *arguments: analyze_lattice(*arguments[:4])),
     "front": Kind(front_recipes, lambda *arguments: analyze_front(*arguments[:4])),
 }

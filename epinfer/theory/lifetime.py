@@ -6,8 +6,11 @@ from typing import NamedTuple
 import numpy as np
 
 from epinfer._errors import ArgumentError, ModelError, NumericalError, warn
+from epinfer.simulation.viral_load import MAX_POPULATION
 from epinfer.theory import exact
+from epinfer.theory.aftermath import cases_before, delays_after
 from epinfer.theory.birth_death import OutOfReachError
+from epinfer.theory.copies import can_copy
 from epinfer.theory.field import Field
 from epinfer.theory.large_deviation import Deviation, barrier_of, is_hopeless, large_deviation
 from epinfer.theory.particles import Plan, events_needed, run_particles
@@ -16,13 +19,29 @@ from epinfer.theory.structure import obstacle_to_extinction
 
 
 class Lifetime(NamedTuple):
-    """Logarithms are natural. `action` is for the whole population."""
+    """Logarithms are natural. `action` is for the whole population.
+
+    The time is an exponential wait for the end of transmission, and then one of the `delays`.
+    """
 
     method: str
     log_time: float
     log_error: float | None = None
     action: float | None = None
     deviation: Deviation | None = None
+    delays: np.ndarray = np.zeros(1)
+
+    def followed_by(self, delays: np.ndarray) -> "Lifetime":
+        if not delays.any():
+            return self
+        log_time = float(np.logaddexp(self.log_time, np.log(delays.mean())))
+        error = self.log_error and self.log_error * np.exp(self.log_time - log_time)
+        return self._replace(log_time=log_time, log_error=error, delays=delays)
+
+    def chances(self, horizons: np.ndarray) -> np.ndarray:
+        """The probability of extinction within each horizon."""
+        rate = np.exp(-self.log_time) / (1 - self.delays.mean() * np.exp(-self.log_time))
+        return -np.expm1(-np.maximum(horizons[:, None] - self.delays, 0.0) * rate).mean(axis=1)
 
     @property
     def reliable(self) -> bool:
@@ -53,7 +72,12 @@ def by_exact(regime: Regime, effort: exact.Effort) -> Lifetime:
 
 def by_large_deviation(regime: Regime, barrier: float | None = None) -> Lifetime:
     found = large_deviation(regime, barrier_of(regime) if barrier is None else barrier)
-    return Lifetime("large-deviation", found.log_time, None, found.action, found)
+    # The path ends where transmission does. Without one, the count is a typical one.
+    end = found.path.states[-1] if found.path else regime.window.spread[0] / 2
+    delays = delays_after(regime, cases_before(regime, end[None], 0.0))
+    return Lifetime("large-deviation", found.log_time, None, found.action, found).followed_by(
+        delays
+    )
 
 
 def by_gaussian(regime: Regime, method: str, depth: float | None) -> Lifetime:
@@ -83,10 +107,16 @@ def by_simulation(
     regime: Regime, plan: Plan, expected: float, seed: np.random.SeedSequence, cores: int | None
 ) -> Lifetime:
     """`expected` is a guess at the logarithm of the answer, which spares a hopeless run."""
+    if not can_copy(regime):
+        raise OutOfReachError(
+            "Exact viral loads need constant rates without noise, and a population of at most "
+            f"{MAX_POPULATION:,}."
+        )
     if events_needed(regime, plan, expected, 5) <= plan.events:
         census = run_particles(regime, plan, seed, cores)
-        if census.deaths >= 10:
-            return Lifetime("simulation", census.log_time, census.log_error)
+        if len(census.remains) >= 10:
+            found = Lifetime("simulation", census.log_time, census.log_error)
+            return found.followed_by(delays_after(regime, census.remains))
     raise OutOfReachError(f"Extinction is too rare to simulate in {plan.events:.3g} events.")
 
 

@@ -49,7 +49,7 @@ def spectral_matrix(
 def spectral_peak(field: Field, state: np.ndarray, stable: np.ndarray) -> np.ndarray:
     """Where the spectrum of all the infected, or else of the first variable, is highest."""
     infected = field.equations.system.model.infected
-    weights = 1.0 * field.vital if infected else np.eye(len(field.names))[0]
+    weights = 1.0 * field.equations.cases if infected else np.eye(len(field.names))[0]
     peak, rows = np.zeros(len(state)), stable & (state @ field.vital > 0)
     if rows.any():
         part = field.take(rows)

@@ -8,11 +8,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from epinfer.simulation.exact import DONE, STOPPED, new_workspace
-from epinfer.simulation.jump_paths import failure, record_exact
-from epinfer.simulation.process import compile_process
-from epinfer.simulation.request import MAX_EVENTS, Request
 from epinfer.simulation.streams import branch, generator_for, run_in_blocks
+from epinfer.theory import aftermath
+from epinfer.theory.copies import Loads, can_copy, copies_of
 from epinfer.theory.gaussian import gaussian_states, with_downstream
 from epinfer.theory.regime import Regime
 
@@ -32,20 +30,22 @@ class Plan(NamedTuple):
 
 class Census(NamedTuple):
     states: np.ndarray  # (samples, all of the model's compartments)
-    deaths: int
+    remains: np.ndarray  # for each death, the infected who outlast transmission
     log_time: float
     log_error: float
 
 
 class _Island(NamedTuple):
     states: np.ndarray
-    deaths: int
+    remains: np.ndarray
     decay: float  # minus the logarithm of the share that survived
     duration: float
 
 
 def events_needed(regime: Regime, plan: Plan, log_time: float, deaths: int) -> float:
     """About how many events it takes to see that many extinctions."""
+    if not can_copy(regime):
+        return np.inf
     time = deaths * np.exp(min(log_time, 600)) + min(plan.islands, 2) * _FEWEST * _burn_in(regime)
     return time * _event_rate(regime)
 
@@ -62,16 +62,17 @@ def run_particles(
         for row in range(rows.start, rows.stop):
             found[row] = _run_island(regime, plan, size, branch(seed, row, 0), stop)
 
-    compile_process(regime.scenario.system)
+    # Compiling comes before the threads.
+    copies_of(regime, generator_for(seed), np.zeros(1, dtype=np.int64))
     run_in_blocks(task, plan.islands, seed, cores)
-    states, deaths, decays, durations = zip(*(found[row] for row in sorted(found)), strict=True)
-    if not sum(deaths):
-        return Census(np.concatenate(states), 0, np.inf, np.inf)
+    states, each, decays, durations = zip(*(found[row] for row in sorted(found)), strict=True)
+    if not len(remains := np.concatenate(each)):
+        return Census(np.concatenate(states), remains, np.inf, np.inf)
     rate = sum(decays) / sum(durations)
     residuals = np.array(decays) - rate * np.array(durations)
     between = (residuals**2).sum() * plan.islands / max(plan.islands - 1, 1) / sum(decays) ** 2
-    error = np.sqrt(max(between, 1 / sum(deaths)))
-    return Census(np.concatenate(states), sum(deaths), -np.log(rate), error)
+    error = np.sqrt(max(between, 1 / len(remains)))
+    return Census(np.concatenate(states), remains, -np.log(rate), error)
 
 
 def _run_island(
@@ -81,29 +82,25 @@ def _run_island(
     seed: np.random.SeedSequence,
     stop: np.ndarray,
 ) -> _Island:
-    system, field = regime.scenario.system, regime.field
-    process, generator = compile_process(system), generator_for(seed)
-    work = new_workspace(process.kernels, stop)
+    generator = generator_for(seed)
+    copies = copies_of(regime, generator, stop)
     states = with_downstream(regime, _first_states(regime, size, generator), generator, whole=True)
-    burn_in, stage = _burn_in(regime), min(0.5 / regime.relaxation, 0.2 * _lifetime(regime))
+    members = copies.members_like(states)
+    burn_in, stage = _burn_in(regime), _first_stage(regime)
     clock, events, deaths, decay, duration, seen = 0.0, 0.0, 0, 0.0, 0.0, 0
-    kept: list[np.ndarray] = []
+    kept, remains = [], [states[:0, 0]]
     while not stop[0]:
-        request = Request(system, regime.values, states, np.array([0.0, stage]), "exact", seed)
-        paths, options = request.empty_paths(), (request.segments, MAX_EVENTS, generator, work)
-        coefficients = request.coefficients(process.expressions, slice(0, size))
-        status, row, _ = record_exact(process.kernels, coefficients, paths, *options)
-        if status not in (DONE, STOPPED):
-            state, t = paths.states[row, 1], clock + work.clock[0]
-            raise failure(system, regime.values, state, t, status, MAX_EVENTS)
-        events += paths.events.sum() + size
-        dead = (field.reduce(paths.states[:, 1]) @ field.vital == 0) & regime.mortal
+        moved, counts, dead, cost = copies.move(members, clock, stage)
+        events += cost
         if dead.all():
             stage /= 4
             continue
-        states, clock = paths.states[:, 1], clock + stage
-        states[dead] = states[generator.choice(np.flatnonzero(~dead), dead.sum())]
+        parents = np.arange(size)
+        parents[dead] = generator.choice(np.flatnonzero(~dead), dead.sum())
+        members, states, clock = moved[parents], counts[parents], clock + stage
         if clock > burn_in:
+            # A death comes halfway through its stage, on average.
+            remains.append(aftermath.cases_before(regime, counts[dead], stage / 2))
             deaths, duration = deaths + dead.sum(), duration + stage
             decay, seen = decay - np.log1p(-dead.mean()), seen + size * stage * regime.relaxation
             if len(kept) * size < _KEPT:
@@ -115,7 +112,7 @@ def _run_island(
             break
         if dead.mean() > 0.3:
             stage /= 2
-    return _Island(np.concatenate(kept or [states]), int(deaths), decay, duration)
+    return _Island(np.concatenate(kept or [states]), np.concatenate(remains), decay, duration)
 
 
 def _first_states(regime: Regime, size: int, generator: np.random.Generator) -> np.ndarray:
@@ -128,6 +125,10 @@ def _lifetime(regime: Regime) -> float:
     return float(np.exp(np.fmin(regime.window.log_time[0], 600))) if regime.mortal else np.inf
 
 
+def _first_stage(regime: Regime) -> float:
+    return min(0.5 / regime.relaxation, 0.2 * _lifetime(regime))
+
+
 def _burn_in(regime: Regime) -> float:
     return min(3 / regime.relaxation, 30 * _lifetime(regime))
 
@@ -138,4 +139,8 @@ def _event_rate(regime: Regime) -> float:
     # Near the threshold the survivors hold more cases than the equilibrium, if the supply allows.
     supply = np.fmin(regime.recovery_of_others / regime.window.rate[0], 1.0)
     typical = state + field.vital * (1 + spread * supply) * (regime.z < 1)
-    return float(np.abs(field.rates(typical[None])).sum())
+    rates = np.abs(field.rates(typical[None]))[0]
+    if not field.equations.loads:
+        return float(rates.sum())
+    events = rates @ (field.jumps @ field.equations.cases != 0)
+    return float(events + (Loads.OVERHEAD + typical[0] / 2) / _first_stage(regime))

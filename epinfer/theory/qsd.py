@@ -122,7 +122,7 @@ def quasi_stationary(
         return result
     _require_affordable(regime, _ESTIMATE)
     states = regime.field.reduce(run_particles(regime, _ESTIMATE, seeds, cores).states)
-    distinct, counts = np.unique(states.astype(int), axis=0, return_counts=True)
+    distinct, counts = np.unique(states, axis=0, return_counts=True)
     return _summary(regime, "fleming-viot", distinct, counts / counts.sum())
 
 
@@ -205,10 +205,9 @@ def _summary(
 ) -> QuasiStationary:
     mean = chances @ states
     covariance = (states - mean).T @ ((states - mean) * chances[:, None])
-    counts = regime.field.counts(states)
-    counts = counts.astype(int) if (counts % 1 == 0).all() else counts
+    counts = [c.astype(int) if (c % 1 == 0).all() else c for c in regime.field.counts(states).T]
     names = regime.field.equations.compartments
-    coordinates = {name: ("state", column) for name, column in zip(names, counts.T, strict=True)}
+    coordinates = {name: ("state", column) for name, column in zip(names, counts, strict=True)}
     probability = xr.DataArray(chances, coordinates, "state", name="probability")
     gaussian = _gaussian(regime) if regime.persists else None
     return QuasiStationary(method, *_moments(regime, mean, covariance), probability, gaussian)

@@ -1,7 +1,7 @@
 """What a model of reactions implies, for `analyze` and for the draws of a posterior."""
 
 import functools
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
@@ -59,10 +59,11 @@ def analyze_reactions(
     scale: float,
     seed: np.random.SeedSequence,
     cores: int | None,
+    recipes_for: Callable[..., Recipes] = reaction_recipes,
 ) -> xr.Dataset:
     scenario, values = scenario_at(model, params, population, initial)
     field, unit = field_of(scenario, values), scenario.model.time_unit or "time unit"
-    recipes = reaction_recipes(scenario, values, seed, cores)
+    recipes = recipes_for(scenario, values, seed, cores)
     found = compute_all(recipes, scenario.model)
     result = xr.Dataset({k: v[0] for k, v in found.items()})
     if is_single_outbreak(field.equations):
@@ -78,7 +79,8 @@ def analyze_reactions(
     with np.errstate(divide="ignore"):
         result["return_time"] = (), 1 / result.resilience.values, {"units": unit}
         result["period"] = (), 2 * np.pi / result.oscillation_frequency.values, {"units": unit}
-    if regime.persists and regime.mortal:
+    # Noise on a rate does not shrink with the population, so no size is safe from it.
+    if regime.persists and regime.mortal and not field.equations.noisy:
         result = result.assign(_critical_sizes(regime, found.get("R0"), scale))
     wide, state = regime.wide
     result["stability"] = _stability(field, regime.rest.state)[0]

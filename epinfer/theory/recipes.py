@@ -17,6 +17,7 @@ _UNITS = {
     "effective_R": "1",
     "resilience": "1 / {}",
     "oscillation_frequency": "radians / {}",
+    "spiral": "1",
     "spectral_peak": "radians / {}",
     "log10_extinction_time": "log10({})",
     "final_size": "share of the population",

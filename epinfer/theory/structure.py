@@ -28,6 +28,8 @@ def infections(equations: Equations) -> np.ndarray:
 def _sources(equations: Equations, name: str) -> list[str]:
     """The uninfected compartments that a transition takes from."""
     model = equations.system.model
+    if name not in model.transitions:
+        return []
     taken = (c for c in model.compartments if model.transitions[name].change(c) < 0)
     return [c for c in taken if c not in model.infected]
 
@@ -66,7 +68,7 @@ def obstacle_to_extinction(equations: Equations) -> str | None:
     infected = equations.system.model.infected
     if set(infected or equations.compartments) - set(equations.names):
         return "a conserved total keeps it from reaching zero"
-    if not (equations.jumps[:, equations.vital] < 0).any():
+    if not (equations.jumps[:, equations.cases] < 0).any():
         return "no transition removes anyone"
     zero = dict.fromkeys(np.array(equations.variables)[equations.vital], sympy.S.Zero)
     for flow, jump in zip(equations.flows, equations.jumps, strict=True):

@@ -38,7 +38,8 @@ def window_of(field: Field, state: np.ndarray, growth: np.ndarray) -> Window:
     empty = np.where(np.isfinite(empty), empty, state * ~field.vital)
     r, value, mix = _leading_mode(field, empty)
     slopes, effects = field.slopes(empty), value @ field.jumps.T
-    b = np.einsum("sj,sjl,sl->s", effects**2, slopes, mix) / 2
+    squares = np.einsum("si,jil,sl->sj", value, field.equations.spreads, value)
+    b = np.einsum("sj,sjl,sl->s", squares, slopes, mix) / 2
     # The uninfected settle at once to whatever the number infected is.
     others, jacobian = ~field.vital, field.jacobian(empty)[:, ~field.vital]
     mix[:, others] = -solve_each(jacobian[:, :, others], np.einsum("sil,sl->si", jacobian, mix))

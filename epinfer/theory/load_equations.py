@@ -1,0 +1,36 @@
+"""The equations of viral loads in I and V alone, as the theory of a steady state needs them."""
+
+from dataclasses import replace
+
+from epinfer.language.algebra import symbol
+from epinfer.language.dynamics import Dynamics
+from epinfer.language.system import System
+from epinfer.language.viral_load import SQUARES
+
+
+def without_squares(dynamics: Dynamics, system: System) -> Dynamics:
+    """Only the diffusion depends on the squared loads, so they take their value at rest.
+
+    That is V (alpha + r) / (2 alpha + r), by (56) of Dai Pra and Marini (2024).
+    """
+    alpha, r = system.value_of("alpha"), system.value_of("r")
+    rule = {symbol(SQUARES): symbol("V") * (alpha + r) / (2 * alpha + r + 1e-300)}
+    flows = (
+        replace(f, rate=f.rate.xreplace(rule), jump={k: f.jump[k] for k in f.jump if k != SQUARES})
+        for f in dynamics.flows
+    )
+    names = tuple(name for name in dynamics.compartments if name != SQUARES)
+    return replace(dynamics, compartments=names, flows=tuple(flows))
+
+
+def all_or_nothing(dynamics: Dynamics, system: System) -> Dynamics:
+    """Reactions with the same drift and more noise: a load drops from 1 to 0 at the rate alpha."""
+    alpha, r = system.value_of("alpha"), system.value_of("r")
+    (infection, recovery, *_), infected, loads = dynamics.flows, symbol("I"), symbol("V")
+    flows = (
+        replace(infection, jump={"I": 1, "V": 1}),
+        replace(recovery, rate=alpha * loads, jump={"V": -1}),
+        replace(recovery, rate=r * loads, jump={"I": -1, "V": -1}),
+        replace(recovery, rate=r * (infected - loads), jump={"I": -1}),
+    )
+    return replace(dynamics, compartments=("I", "V"), flows=flows)
