@@ -7,11 +7,13 @@ I counts the infected, V sums their loads and V2 their squared loads. These obey
 which are written here as flows so that the filter can treat them like any other model's.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
+import numpy as np
 import sympy
 
+from epinfer._errors import ArgumentError
 from epinfer.language.algebra import symbol
 
 KIND = "viral-load"
@@ -43,3 +45,17 @@ def load_flows(
     yield r * loads, {"V": -1}, (("I", "V", 1), ("recovery", "V", -1))
     yield 2 * alpha * squares, {SQUARES: -1}, ()
     yield r * squares, {SQUARES: -1}, (("V", "V", 1),)
+
+
+def split_initial(initial: Any) -> tuple[Any, np.ndarray | None]:
+    """The initial counts that {"loads": ...} stands for, and the loads of the infected."""
+    if not isinstance(initial, Mapping) or "loads" not in initial:
+        return initial, None
+    try:
+        loads = np.array(initial["loads"], dtype=float, ndmin=1)
+    except (TypeError, ValueError):
+        loads = np.array([np.nan])
+    if len(initial) > 1 or loads.ndim > 1 or not np.all((loads >= 0) & (loads <= 1)):
+        raise ArgumentError("The initial loads must be numbers from 0 to 1, and stand alone.")
+    loads = loads[loads > 0]
+    return {"I": len(loads), "V": loads.sum(), SQUARES: loads @ loads}, loads

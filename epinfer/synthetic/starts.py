@@ -7,7 +7,7 @@ import numpy as np
 
 from epinfer.language.algebra import evaluate
 from epinfer.language.scenario import Scenario
-from epinfer.theory.qsd import stationary_states
+from epinfer.theory.stationary_start import stationary_states
 
 
 def starting_states(

@@ -10,6 +10,7 @@ from epinfer._errors import ArgumentError, warn
 from epinfer.language.arguments import as_number
 from epinfer.language.library import ModelLike, load_model
 from epinfer.simulation.streams import Seed, seed_sequence
+from epinfer.theory.arguments import as_numbers
 from epinfer.theory.kinds import KINDS, lasting_model
 from epinfer.theory.linear import oscillation_frequency, spectral_matrix
 from epinfer.theory.regime import Regime, regime_of, scenario_at, warn_if_several
@@ -43,7 +44,8 @@ def analyze(
         For a lasting model: `R0`, `resilience`, `return_time`, `oscillation_frequency`, `period`,
         `spectral_peak`, `log10_extinction_time`, the critical sizes, the `equilibrium` with its
         `stability` and `covariance`, and all `equilibria`. For a single outbreak: `R0`,
-        `final_size`, `peak_prevalence` and `peak_time`. Each has its `units`.
+        `final_size`, `peak_prevalence` and `peak_time`. Each has its `units`. Viral loads add the
+        thresholds of their regimes, and a lattice or a front has quantities of its own.
 
     Examples
     --------
@@ -96,7 +98,8 @@ def spectrum(
     if not regime.persists:
         warn("At these parameters the model dies out, so this is the spectrum of what is left.")
     field, state = regime.wide
-    grid = _default_frequencies(regime) if frequencies is None else _as_frequencies(frequencies)
+    given = _default_frequencies(regime) if frequencies is None else frequencies
+    grid = as_numbers(given, "Each frequency")
     matrix = spectral_matrix(field.jacobian(state[None])[0], field.diffusion(state[None])[0], grid)
     matrix, names = (
         field.equations.lift @ matrix @ field.equations.lift.T,
@@ -120,8 +123,3 @@ def _default_frequencies(regime: Regime) -> np.ndarray:
     turning = oscillation_frequency(regime.field.jacobian(regime.rest.state))[0]
     top = 3 * turning + 6 * slowest
     return np.linspace(0, top, int(np.clip(10 * top / slowest, 500, 20_000)) + 1)
-
-
-def _as_frequencies(frequencies: Any) -> np.ndarray:
-    given = np.ravel(np.asarray(frequencies, dtype=object))
-    return np.array([as_number(value, "Each frequency") for value in given])

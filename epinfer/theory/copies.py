@@ -10,6 +10,7 @@ from epinfer.simulation.exact import DONE, STOPPED, new_workspace
 from epinfer.simulation.jump_paths import failure, record_exact
 from epinfer.simulation.process import compile_process
 from epinfer.simulation.request import MAX_EVENTS, Request
+from epinfer.theory.birth_death import OutOfReachError
 from epinfer.theory.regime import Regime
 
 # Loads never decay to 0, so transmission is over once they will cause this many more infections.
@@ -81,6 +82,14 @@ class Loads:
 
 def copies_of(regime: Regime, generator: np.random.Generator, stop: np.ndarray) -> Counts | Loads:
     return (Loads if regime.field.equations.loads else Counts)(regime, generator, stop)
+
+
+def require_copies(regime: Regime) -> None:
+    if not can_copy(regime):
+        raise OutOfReachError(
+            "Exact viral loads need constant rates without noise, and a population of at most "
+            f"{viral_load.MAX_POPULATION:,}."
+        )
 
 
 def can_copy(regime: Regime) -> bool:

@@ -14,6 +14,7 @@ from epinfer.language.library import ModelLike
 from epinfer.language.scenario import Scenario
 from epinfer.simulation.streams import Seed, branch, seed_sequence
 from epinfer.theory import exact, lifetime
+from epinfer.theory.arguments import as_numbers
 from epinfer.theory.birth_death import OutOfReachError
 from epinfer.theory.early import simulate_from
 from epinfer.theory.field import Field, field_of
@@ -204,8 +205,7 @@ class _Job:
 
 
 def _as_horizons(horizon: Any) -> np.ndarray:
-    given = [] if horizon is None else np.ravel(np.asarray(horizon, dtype=object))
-    horizons = np.array([as_number(value, "The horizon") for value in given])
+    horizons = as_numbers([] if horizon is None else horizon, "The horizon")
     if (horizons <= 0).any():
         raise ArgumentError(f"The horizon must be a time above 0, not {horizons.min():g}.")
     return horizons

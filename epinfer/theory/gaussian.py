@@ -1,26 +1,56 @@
-"""Draws from the Gaussian approximation to the stationary distribution."""
+"""Draws from the Gaussian approximation to the stationary distribution.
+
+A regime of one draw gives any number of states, and a regime of many gives one for each.
+"""
 
 import numpy as np
 
+from epinfer.theory.equilibria import newton
+from epinfer.theory.field import Field
+from epinfer.theory.linear import covariance_at
 from epinfer.theory.regime import Regime
 
+# The Gaussian is fair if every count is this many sd above zero, and as good as exact.
+CLEAR, FAR = 3.0, 8.0
 _TRIES = 20
+
+
+def clearances(regime: Regime) -> np.ndarray:
+    """For each draw, the least number of sd by which a count that varies is above zero."""
+    field, state, lift = regime.field, regime.rest.state, regime.field.equations.lift
+    covariance, counts = _covariances(field, state, regime), field.counts(state)
+    sd = np.sqrt(np.abs(np.einsum("ci,sil,cl->sc", lift, covariance, lift)))
+    if field.equations.loads:
+        counts[:, 0] = np.minimum(counts[:, 0], field.size - counts[:, 0])
+    least = np.divide(counts, sd, out=np.full(sd.shape, np.inf), where=sd > 0).min(axis=1)
+    return np.where(_persisting(regime), least, 0.0)
 
 
 def gaussian_states(
     regime: Regime, count: int, generator: np.random.Generator, *, whole: bool
 ) -> np.ndarray:
     """Living states, shape (count, variables). A draw that is not one is made again."""
-    field, covariance = regime.field, regime.covariance()
-    states, rows = np.tile(regime.centre * 1.0, (count, 1)), np.arange(count)
+    field, centre = regime.field, regime.rest.state
+    roots = _roots(_covariances(field, centre, regime))
+    states, lacking = np.empty((count, len(field.names))), np.ones(count, dtype=bool)
     for _ in range(_TRIES):
-        draws = regime.state + _noise(covariance, len(rows), generator)
+        draws = centre + _noise(roots, count, generator)
         draws = field.rounded(draws, field.names) if whole else draws
-        good = (field.counts(draws) >= 0).all(axis=1)
-        good &= (draws @ field.vital > 0) | (not regime.mortal)
-        states[rows[good]], rows = draws[good], rows[~good]
-        if not len(rows):
+        states[lacking] = draws[lacking]
+        if not (lacking := ~are_living(regime, states)).any():
             break
+    return or_centres(regime, states)
+
+
+def are_living(regime: Regime, states: np.ndarray) -> np.ndarray:
+    alive = (states @ regime.field.vital > 0) | (not regime.mortal)
+    return alive & (regime.field.counts(states) >= 0).all(axis=1)
+
+
+def or_centres(regime: Regime, states: np.ndarray) -> np.ndarray:
+    """The states, with one near the equilibrium in place of any that is not a living one."""
+    for row in np.flatnonzero(~are_living(regime, states)):
+        states[row] = (regime.at(row) if len(regime.field) > 1 else regime).centre
     return states
 
 
@@ -32,32 +62,60 @@ def with_downstream(
     Compartments that the infected do not depend on are Gaussian, given the others. Those that no
     rate depends on keep their initial counts.
     """
-    field, centre = regime.wide
+    field, centre = regime.widened
     counts = regime.field.complete(states)
     if field is not regime.field:
         extra = ~np.isin(field.names, regime.field.equations.compartments)
         wide = np.where(extra, centre, field.reduce(counts))
-        if regime.rest.growth[0] < 0:
-            covariance = regime.covariance(wide=True)
-            noise = _noise(covariance, len(states), generator)
-            gain = np.linalg.pinv(covariance[~extra][:, ~extra]) @ covariance[~extra][:, extra]
-            wide[:, extra] += noise[:, extra] + (wide - centre - noise)[:, ~extra] @ gain
-        counts = field.complete(
-            np.maximum(field.rounded(wide, field.names) if whole else wide, 0.0)
+        covariance = _covariances(field, centre, regime)
+        noise = _noise(_roots(covariance), len(states), generator)
+        gain = (
+            np.linalg.pinv(covariance[:, ~extra][..., ~extra]) @ covariance[:, ~extra][..., extra]
         )
+        offsets = (wide - centre - noise)[:, None, ~extra]
+        wide[:, extra] += noise[:, extra] + (offsets @ gain)[:, 0]
+        _fill_delays(field, wide, np.broadcast_to(~_persisting(regime), len(wide)), generator)
+        counts = field.complete(np.maximum(field.rounded(wide, field.names) if whole else wide, 0))
     if field.equations.loads:
-        counts[:, :3] = _possible_loads(*counts.T[:2], np.floor(field.size[0] + 0.5))
+        counts[:, :3] = _possible_loads(*counts.T[:2], np.floor(field.size + 0.5))
     names = field.equations.system.compartments
     return np.maximum(field.rounded(counts, names) if whole else counts, 0.0)
 
 
-def _possible_loads(infected: np.ndarray, total: np.ndarray, size: float) -> np.ndarray:
+def _fill_delays(
+    field: Field, states: np.ndarray, rows: np.ndarray, generator: np.random.Generator
+) -> None:
+    """Where the equilibrium is empty, the stages of delays hold what the state itself feeds in."""
+    stages = ~np.isin(field.names, field.equations.system.people)
+    if rows.any() and stages.any():
+        part = field.take(np.flatnonzero(rows) % len(field))
+        means = np.nan_to_num(newton(part, states[rows], free=stages)[:, stages])
+        states[np.ix_(rows, stages)] = generator.poisson(means)
+
+
+def _possible_loads(infected: np.ndarray, total: np.ndarray, size: np.ndarray) -> np.ndarray:
     """I, V and V2. The squares are those of loads with exponential ages, as at equilibrium."""
-    infected = np.clip(infected, 1.0, max(size, 1.0))
+    infected = np.clip(infected, 1.0, np.maximum(size, 1.0))
     total = np.minimum(total, infected)
     return np.column_stack([infected, total, total / (2 - total / infected)])
 
 
-def _noise(covariance: np.ndarray, count: int, generator: np.random.Generator) -> np.ndarray:
-    zero = np.zeros(len(covariance))
-    return generator.multivariate_normal(zero, covariance, count, check_valid="ignore")
+def _persisting(regime: Regime) -> np.ndarray:
+    return (regime.rest.growth < 0) & (regime.rest.state @ regime.field.vital > 0)
+
+
+def _covariances(field: Field, states: np.ndarray, regime: Regime) -> np.ndarray:
+    """Each draw's, which is 0 where it has none."""
+    result = np.zeros((*states.shape, states.shape[1]))
+    if (rows := regime.rest.growth < 0).any():
+        result[rows] = covariance_at(field.take(rows), states[rows])
+    return result
+
+
+def _roots(covariances: np.ndarray) -> np.ndarray:
+    values, vectors = np.linalg.eigh(covariances)
+    return vectors * np.sqrt(np.maximum(values, 0.0))[:, None]
+
+
+def _noise(roots: np.ndarray, count: int, generator: np.random.Generator) -> np.ndarray:
+    return (roots @ generator.standard_normal((count, roots.shape[1], 1)))[..., 0]

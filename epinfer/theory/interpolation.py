@@ -22,7 +22,7 @@ from epinfer.theory.lifetime import Lifetime
 from epinfer.theory.particles import Plan
 from epinfer.theory.regime import Regime
 
-_PLAN = Plan(events=3e7, deaths=300, islands=1)
+_PLAN = Plan(events=3e7, deaths=300, islands=1, most=64)
 _CHECKS, _ROUNDS = 3, 4
 # The error aimed at: this much in log10, or this share of the spread between draws.
 _ABSOLUTE, _RELATIVE = 0.02, 0.05

@@ -6,11 +6,10 @@ from typing import NamedTuple
 import numpy as np
 
 from epinfer._errors import ArgumentError, ModelError, NumericalError, warn
-from epinfer.simulation.viral_load import MAX_POPULATION
 from epinfer.theory import exact
 from epinfer.theory.aftermath import cases_before, delays_after
 from epinfer.theory.birth_death import OutOfReachError
-from epinfer.theory.copies import can_copy
+from epinfer.theory.copies import require_copies
 from epinfer.theory.field import Field
 from epinfer.theory.large_deviation import Deviation, barrier_of, is_hopeless, large_deviation
 from epinfer.theory.particles import Plan, events_needed, run_particles
@@ -107,11 +106,7 @@ def by_simulation(
     regime: Regime, plan: Plan, expected: float, seed: np.random.SeedSequence, cores: int | None
 ) -> Lifetime:
     """`expected` is a guess at the logarithm of the answer, which spares a hopeless run."""
-    if not can_copy(regime):
-        raise OutOfReachError(
-            "Exact viral loads need constant rates without noise, and a population of at most "
-            f"{MAX_POPULATION:,}."
-        )
+    require_copies(regime)
     if events_needed(regime, plan, expected, 5) <= plan.events:
         census = run_particles(regime, plan, seed, cores)
         if len(census.remains) >= 10:

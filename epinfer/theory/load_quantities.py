@@ -10,6 +10,7 @@ import xarray as xr
 from epinfer._errors import ModelError
 from epinfer.language import viral_load
 from epinfer.language.algebra import evaluate_all
+from epinfer.language.library import ModelLike, load_model
 from epinfer.language.model import Model
 from epinfer.language.scenario import Scenario
 from epinfer.simulation.viral_load import plain_rates
@@ -53,9 +54,13 @@ def analyze_loads(model: Model, params: Any, population: Any, *options: Any) -> 
 
 def constant_rates(scenario: Scenario, values: Mapping[str, float]) -> np.ndarray:
     """lambda, alpha and r."""
-    model = scenario.model
-    if model.kind != viral_load.KIND:
-        raise ModelError(f"'{model.name}' has no viral loads. 'dissipative-contact' does.")
     if (rates := plain_rates(scenario.system)) is None:
-        raise ModelError(f"This needs constant rates without noise, which '{model.name}' lacks.")
+        name = scenario.model.name
+        raise ModelError(f"This needs constant rates without noise, which '{name}' lacks.")
     return evaluate_all(rates, values)
+
+
+def model_of_loads(model: ModelLike) -> Model:
+    if (model := load_model(model)).kind != viral_load.KIND:
+        raise ModelError(f"'{model.name}' has no viral loads. 'dissipative-contact' does.")
+    return model

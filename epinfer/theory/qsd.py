@@ -1,30 +1,24 @@
-"""`quasi_stationary`: the state of a model that has not yet died out, and draws from it."""
+"""`quasi_stationary`: the state of a model that has not yet died out."""
 
-import contextlib
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from epinfer._errors import ArgumentError, NumericalError, suggest, warn
+from epinfer._errors import ArgumentError, NumericalError, suggest
 from epinfer.language.arguments import as_choice
 from epinfer.language.library import ModelLike
-from epinfer.language.scenario import Scenario
-from epinfer.simulation.streams import Seed, branch, generator_for, seed_sequence
+from epinfer.simulation.streams import Seed, seed_sequence
 from epinfer.theory import exact
 from epinfer.theory.birth_death import OutOfReachError
-from epinfer.theory.gaussian import gaussian_states, with_downstream
 from epinfer.theory.kinds import lasting_model
-from epinfer.theory.particles import Plan, events_needed, run_particles
+from epinfer.theory.particles import Plan, run_particles
+from epinfer.theory.qsd_choice import gaussian_is_best, require_affordable, warn_if_near_zero
 from epinfer.theory.regime import Regime, regime_of, scenario_at, warn_if_several
 
 METHODS = ("auto", "exact", "gaussian", "fleming-viot")
-# The Gaussian does not feel the boundary if every count is this many sd above zero.
-_CLEAR, _FAR = 3.0, 8.0
 _ESTIMATE = Plan(events=5e8, samples=20_000)
-_MOST_EVENTS = 2e9
 
 
 @dataclass(frozen=True, eq=False)
@@ -116,84 +110,14 @@ def quasi_stationary(
             if method == "exact":
                 raise NumericalError(f"{error} Use the method 'auto'.") from None
     warn_if_several(regime.rest, regime.field)
-    if method == "gaussian" or (method == "auto" and _gaussian_is_best(regime, _ESTIMATE)):
+    if method == "gaussian" or (method == "auto" and gaussian_is_best(regime, _ESTIMATE)):
         result = _gaussian(regime)
-        _warn_if_near_zero(regime)
+        warn_if_near_zero(regime)
         return result
-    _require_affordable(regime, _ESTIMATE)
+    require_affordable(regime, _ESTIMATE)
     states = regime.field.reduce(run_particles(regime, _ESTIMATE, seeds, cores).states)
     distinct, counts = np.unique(states, axis=0, return_counts=True)
     return _summary(regime, "fleming-viot", distinct, counts / counts.sum())
-
-
-def stationary_states(
-    scenario: Scenario,
-    values: Mapping[str, Any],
-    count: int,
-    seed: np.random.SeedSequence,
-    *,
-    whole: bool,
-) -> np.ndarray:
-    """Draws, shape (count, compartments). Each of `values` is one number, or one for each draw."""
-    if whole and scenario.system.closed and "N" in values:
-        values = {**values, "N": np.floor(np.add(values["N"], 0.5))}
-    regimes = regime_of(scenario, values)
-    warn_if_several(regimes.rest, regimes.field)
-    rows = len(regimes.field)
-    each = count if rows == 1 else 1
-    return np.concatenate([_draw(regimes.at(i), each, branch(seed, i), whole) for i in range(rows)])
-
-
-def _draw(regime: Regime, count: int, seed: np.random.SeedSequence, whole: bool) -> np.ndarray:
-    generator = generator_for(seed, 0)
-    plan = _ESTIMATE._replace(samples=4 * count) if count > 8 else Plan(1e7, islands=1, most=64)
-    if _clearance(regime) < _FAR or len(regime.state) == 1:
-        effort = exact.MODEST if count > 8 else exact.Effort((20_000, 0, 0, 0), 1e-3)
-        with contextlib.suppress(OutOfReachError):
-            law = exact.exact_law(regime, effort)
-            states = generator.choice(law.states, count, p=law.probabilities)
-            return with_downstream(regime, states * 1.0, generator, whole=whole)
-    if _gaussian_is_best(regime, plan):
-        _warn_if_near_zero(regime)
-        states = gaussian_states(regime, count, generator, whole=whole)
-    else:
-        _require_affordable(regime, plan)
-        found = regime.field.reduce(run_particles(regime, plan, branch(seed, 1), None).states)
-        states = generator.choice(found, count, replace=count > len(found))
-    return with_downstream(regime, states, generator, whole=whole)
-
-
-def _clearance(regime: Regime) -> float:
-    """The least number of sd by which a count that varies is above zero."""
-    if not regime.persists:
-        return 0.0
-    lift = regime.field.equations.lift
-    sd = np.sqrt(np.abs(np.diag(lift @ regime.covariance() @ lift.T)))
-    return float(
-        (regime.field.counts(regime.rest.state)[0][sd > 0] / sd[sd > 0]).min(initial=np.inf)
-    )
-
-
-def _gaussian_is_best(regime: Regime, plan: Plan) -> bool:
-    clearance, events = _clearance(regime), events_needed(regime, plan, 0.0, 0)
-    bar = plan.events if clearance >= _CLEAR else _MOST_EVENTS
-    return clearance >= _FAR or (regime.persists and events > bar)
-
-
-def _require_affordable(regime: Regime, plan: Plan) -> None:
-    if (events := events_needed(regime, plan, 0.0, 0)) > _MOST_EVENTS:
-        raise NumericalError(
-            f"Particles would take about {events:.0e} events to reach the quasi-stationary state. "
-            "Use a smaller population, or the method 'gaussian'."
-        )
-
-
-def _warn_if_near_zero(regime: Regime) -> None:
-    if _clearance(regime) < _CLEAR:
-        warn(
-            f"The Gaussian approximation is poor here: a count is within {_CLEAR:g} sd of zero, "
-            "so the true distribution is skewed."
-        )
 
 
 def _gaussian(regime: Regime) -> QuasiStationary:

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -45,7 +45,7 @@ def scenario_at(
 
 @dataclass(frozen=True, eq=False)
 class Regime:
-    """Draws of a model that lasts. The properties are for a regime of one draw."""
+    """Draws of a model that lasts. But for `widened`, the properties are for one draw."""
 
     scenario: Scenario
     values: Mapping[str, Any]
@@ -53,13 +53,15 @@ class Regime:
     rest: Equilibrium
     window: Window
 
+    def among(self, rows: Any) -> "Regime":
+        values = {k: np.ravel(v)[rows] if np.size(v) > 1 else v for k, v in self.values.items()}
+        rest = Equilibrium(*(array[rows] for array in self.rest))
+        window = Window(*(array[rows] for array in self.window))
+        return Regime(self.scenario, values, self.field.take(rows), rest, window)
+
     def at(self, draw: int) -> "Regime":
-        values = {
-            k: float(np.ravel(v)[draw if np.size(v) > 1 else 0]) for k, v in self.values.items()
-        }
-        rest = Equilibrium(*(array[[draw]] for array in self.rest))
-        window = Window(*(array[[draw]] for array in self.window))
-        return Regime(self.scenario, values, self.field.take([draw]), rest, window)
+        one = self.among([draw])
+        return replace(one, values={k: float(np.ravel(v)[0]) for k, v in one.values.items()})
 
     @property
     def state(self) -> np.ndarray:
@@ -111,20 +113,21 @@ class Regime:
         raise NumericalError("The population is too small to hold one individual.")
 
     @functools.cached_property
-    def wide(self) -> tuple[Field, np.ndarray]:
-        """The field and equilibrium with the compartments downstream, if they settle too."""
-        if equations_of(self.scenario, self.values, wide=True).depends_on_time:
-            return self.field, self.state
-        field = field_of(self.scenario, self.values, wide=True)
-        if set(field.equations.compartments) != set(self.field.equations.compartments):
-            state = newton(field, field.reduce(self.field.complete(self.rest.state)))
-            if np.isfinite(state).all():
-                modes = np.linalg.eigvals(field.jacobian(state)[0])
-                if (modes.real < 0).sum() - len(modes) == (self.modes.real < 0).sum() - len(
-                    self.modes
+    def widened(self) -> tuple[Field, np.ndarray]:
+        """The field and the equilibria with the compartments downstream, if they settle too."""
+        if not equations_of(self.scenario, self.values, wide=True).depends_on_time:
+            field = field_of(self.scenario, self.values, wide=True)
+            if set(field.equations.compartments) != set(self.field.equations.compartments):
+                states = newton(field, field.reduce(self.field.complete(self.rest.state)))
+                if np.isfinite(states).all() and np.array_equal(
+                    _undamped(field, states), _undamped(self.field, self.rest.state)
                 ):
-                    return field, state[0]
-        return self.field, self.state
+                    return field, states
+        return self.field, self.rest.state
+
+    @property
+    def wide(self) -> tuple[Field, np.ndarray]:
+        return self.widened[0], self.widened[1][0]
 
     def covariance(self, *, wide: bool = False) -> np.ndarray:
         if not self.rest.growth[0] < 0:
@@ -135,6 +138,10 @@ class Regime:
             )
         field, state = self.wide if wide else (self.field, self.state)
         return covariance_at(field, state[None])[0]
+
+
+def _undamped(field: Field, states: np.ndarray) -> np.ndarray:
+    return (np.linalg.eigvals(field.jacobian(states)).real >= 0).sum(axis=1)
 
 
 def regime_of(
