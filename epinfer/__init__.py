@@ -26,6 +26,8 @@ _HOMES = {
     "analyze": "theory.analysis",
     "spectrum": "theory.analysis",
     "periodogram": "theory.periodogram",
+    "load_distribution": "theory.load_law",
+    "noisy_oscillator": "theory.oscillator",
     "quasi_stationary": "theory.qsd",
     "extinction_time": "theory.extinction",
     "invert_survivors": "theory.spatial_inversion",

@@ -87,7 +87,9 @@ def command(
         ep.save(fit, output)
     print_fit(fit, as_json)
     if report:
-        ep.report(fit, report)
+        from epinfer.report import page
+
+        page.report(fit, report)
         if not quiet:
             print(f"Wrote {report}", file=sys.stderr)
 

@@ -22,9 +22,9 @@ def command(
     title: Annotated[str | None, typer.Option(help="The heading of the page.")] = None,
 ) -> None:
     """Write a fit as one HTML page that needs no network, and print its path."""
-    import epinfer as ep
     from epinfer.inference.storage import load_fit
+    from epinfer.report.page import report
 
     fitted = load_fit(fit)
     page = check_writable(output or fit.with_suffix(".html"), inputs=[fit])
-    print(ep.report(fitted, page, truth=options.numbers(truth, "--truth"), title=title))
+    print(report(fitted, page, truth=options.numbers(truth, "--truth"), title=title))

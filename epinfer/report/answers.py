@@ -42,8 +42,9 @@ def answers_of(view: View, truth: Mapping[str, xr.DataArray]) -> list[Answer]:
             return
         draws, true = view.posterior[name], truth.get(name)
         if name == "Rt" and "time" in draws.dims:
+            last = show_time(times_of(draws["time"])[-1])
             draws, true = draws.isel(time=-1), None if true is None else true.isel(time=-1)
-            title += f" at {'' if view.dated else 'time '}{show_time(times_of(draws['time'])[()])}"
+            title += f" {'on' if view.dated else 'at time'} {last}"
         if not set(draws.dims) <= {"chain", "draw", "group"}:
             return
         groups, estimates = view.chosen_groups() if "group" in draws.dims else [None], []
@@ -60,7 +61,12 @@ def answers_of(view: View, truth: Mapping[str, xr.DataArray]) -> list[Answer]:
     gone = "nobody is infected" if infected else "the population is gone"
     r0 = "derived_R0" if "derived_R0" in view.posterior else "R0"
     known: list[tuple[str, str, str, Teller]] = [
-        (r0, "R0", "The cases that one case causes while everyone is susceptible.", _threshold),
+        (
+            r0,
+            "R0 at first" if "R0_after1" in view.posterior else "R0",
+            "The cases that one case causes while everyone is susceptible.",
+            _threshold,
+        ),
         ("Rt", "Rt", "The cases that one case causes at the last row of the data.", _threshold),
         ("effective_R", "R at the start", "The cases that one early case causes.", _threshold),
         (
@@ -98,8 +104,11 @@ def _plain(draws: np.ndarray, truth: float | None, unit: Any = None) -> Estimate
 
 
 def _threshold(draws: np.ndarray, truth: float | None, unit: Any) -> Estimate:
-    found = _plain(draws, truth)
-    return found._replace(remark=found.remark or f"Above 1: {chance(np.mean(draws > 1))} likely.")
+    found, share = _plain(draws, truth), float(np.mean(draws > 1))
+    remark = f"Above 1 with a chance of {chance(share)}."
+    if not 0.001 < share < 0.999:
+        remark = f"Almost surely {'above' if share > 0.5 else 'below'} 1."
+    return found._replace(remark=found.remark or remark)
 
 
 def _share(draws: np.ndarray, truth: float | None, unit: Any) -> Estimate:
@@ -130,7 +139,7 @@ def _inverse(
         return np.log10(scale / np.abs(np.maximum(rate, 0.0)))
 
     found = _duration(logarithm(rates), None if truth is None else logarithm(truth), unit, none)
-    share = np.mean(rates > 0)
+    share = float(np.mean(rates > 0))
     return found if share > 0.99 else found._replace(remark=f"{odds}: {chance(share)}.")
 
 

@@ -178,7 +178,7 @@ def fan(
 
 
 def dots(ax: Axes, x: np.ndarray, y: np.ndarray, name: str = "Data", colour: str = INK) -> None:
-    size = float(np.clip(30 / math.sqrt(max(len(x), 1)), 1.2, 4.5))
+    size = float(np.clip(30 / math.sqrt(max(len(x), 1)), 1.7, 4.5))
     style: dict[str, Any] = {"markersize": size, "markeredgewidth": 0, "zorder": 3}
     ax.plot(x, y, "o", color=colour, label=name, rasterized=len(x) > _MANY, **style)
 
@@ -187,9 +187,9 @@ def first_replicate(simulation: xr.Dataset) -> xr.Dataset:
     return simulation.isel(replicate=0) if "replicate" in simulation.dims else simulation
 
 
-def plain_logarithms(axis: Axis) -> None:
-    """Label a logarithmic axis with a few ordinary numbers."""
+def plain_logarithms(axis: Axis, widest: float = 0) -> None:
+    """Label the powers of ten, and also 2 and 5 times them if the ends' ratio is below `widest`."""
     low, high = sorted(axis.get_view_interval())
-    axis.set_major_locator(LogLocator(subs=(1, 2, 5) if high < 150 * low else (1,), numticks=6))
+    axis.set_major_locator(LogLocator(subs=(1, 2, 5) if high < widest * low else (1,), numticks=5))
     axis.set_major_formatter(ordinary)
     axis.set_minor_formatter(NullFormatter())

@@ -9,6 +9,7 @@ from epinfer.inference.priors import Prior
 from epinfer.language.declarations import Transition
 from epinfer.language.expressions import NAME, Node
 from epinfer.language.scenario import observations_of
+from epinfer.language.spatial_scenario import SpatialScenario
 from epinfer.report.view import View
 
 MINUS = "\N{MINUS SIGN}"
@@ -32,12 +33,15 @@ def blocks_of(view: View) -> list[Block]:
     problem, scenario = view.problem, view.likelihood.scenario
     model, unit = problem.model, view.unit or "time unit"
     if model._space:
-        used = scenario.written.keys() & scenario.formulas.keys()  # type: ignore[attr-defined]
-        formulas = {k: written(e.tree) for k, e in model._space.formulas.items() if k in used}
+        assert isinstance(scenario, SpatialScenario)
+        used = {name for name, formula in scenario.formulas.items() if formula != 0}
+        formulas = {k: written(e.tree) for k, e in scenario.written.items() if k in used}
+        if model._space.kernel == "top-hat":
+            formulas["kernel"] = "1 within range, and 0 beyond"
         settings = {name: value for name, value in model._space.settings.items() if value}
         blocks = [Block("Process", f"Rates are per {unit}.", _equalities(formulas | settings))]
     else:
-        events = [(k, _change(t), written(t.rate.tree)) for k, t in model.transitions.items()]
+        events: Rows = [(k, _change(t), written(t.rate.tree)) for k, t in model.transitions.items()]
         blocks = [
             Block("Events", f"Each happens at random, at this total rate per {unit}.", events),
             Block("Mean flow", "A transition's name stands for its rate.", _mean_flow(view)),
@@ -97,7 +101,8 @@ def _value(value: Any) -> str:
 
 
 def _in_use(definitions: dict[str, str], blocks: list[Block]) -> dict[str, str]:
-    texts, found = [row[-1] for block in blocks for row in block.rows], set()
+    texts = [row[-1] for block in blocks for row in block.rows]
+    found: set[str] = set()
     while texts:
         new = (set(re.findall(NAME, texts.pop())) & definitions.keys()) - found
         found |= new

@@ -122,9 +122,10 @@ def plot_extinction_time(
     def panel(ax: Axes) -> None:
         for method, row in zip(methods, times, strict=True):
             name, colour, style = _METHODS[method]
-            marker = {} if style in "ox" or np.isfinite(row).sum() > 1 else {"marker": "s"}
+            if np.isfinite(row).sum() == 1 and style not in "ox":
+                style = "s"
             if np.isfinite(row).any():
-                ax.plot(sizes, row, style, color=colour, markersize=5, label=name, **marker)
+                ax.plot(sizes, row, style, color=colour, markersize=5, label=name)
         ax.set_ylim(np.floor(np.nanmin(times) - 0.05), np.ceil(1.03 * np.nanmax(times) + 0.05))
         ax.yaxis.set_major_locator(MaxNLocator(6, integer=True))
         ax.yaxis.set_major_formatter(FuncFormatter(lambda value, _: power_of_ten(round(value))))

@@ -16,6 +16,7 @@ from epinfer.report.view import chosen
 from epinfer.theory.extinction import extinction_time
 from epinfer.theory.regime import regime_of, scenario_at
 
+_FLOW = "#b8bec6"
 _USUAL: dict[str, Any] = {
     "color": canvas.BLUE,
     "alpha": 0.2,
@@ -100,9 +101,9 @@ def plot_phase_plane(
             states = regime.state + np.linalg.solve(lift, (grid - centre).T).T
             flow = field.drift(states) @ lift.T
             flow[(field.counts(states) < -1e-9).any(axis=1)] = np.nan
-            streams = {"color": "#b8bec6", "linewidth": 0.7, "arrowsize": 0.8, "zorder": 0.5}
-            ax.streamplot(xs, ys, *flow.T.reshape(2, 40, 40), density=0.9, **streams)
-            ax.plot([], [], color="#b8bec6", label="Mean flow")
+            across, up = flow.T.reshape(2, 40, 40)
+            ax.streamplot(xs, ys, across, up, color=_FLOW, linewidth=0.7, arrowsize=0.8, zorder=0.5)
+            ax.plot([], [], color=_FLOW, label="Mean flow")
         ax.set(xlim=(low[0], high[0]), ylim=(low[1], high[1]))
         label(ax, x=f"{shown[0]} (count)", y=f"{shown[1]} (count)")
 

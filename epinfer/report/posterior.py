@@ -20,6 +20,7 @@ from epinfer.report.view import View, chosen, of_group, titled
 from epinfer.report.wording import interval
 
 _TRUTH: dict[str, Any] = {"color": canvas.RED, "label": "True value"}
+_MEDIAN: dict[str, Any] = {"color": canvas.BLUE, "label": "Median and 90% interval"}
 _MOST_LABELS = 14
 
 
@@ -76,7 +77,7 @@ def _density(view: View, name: str, truth: xr.DataArray | None, ax: Axes) -> Non
         ax.axvline(truth.item(), linewidth=1.8, **_TRUTH)
         at = float(forward(truth.item()))
         ends = [min(ends[0], at - 0.1 * width), max(ends[1], at + 0.1 * width)]
-    grid = back(np.linspace(*ends, 300))
+    grid = back(np.linspace(ends[0], ends[1], 300))
     top = heights.max()
     if prior := _prior_of(view, name):
         density = _prior_density(prior, grid) * (grid if logarithmic else 1)
@@ -118,21 +119,21 @@ def _intervals(
     view: View, draws: xr.DataArray, group: Any, truth: xr.DataArray | None, ax: Axes
 ) -> None:
     labels, (low, middle, high) = draws[draws.dims[-1]], interval(pooled(draws))
-    name, shade = str(draws.name), {"color": canvas.BLUE, "label": "Median and 90% interval"}
+    name = str(draws.name)
     label(ax, title=titled(name, group))
     if labels.name == f"{name}_from":
         starts = canvas.times_of(labels)
         edges = np.append(starts, canvas.times_of(view.observed["time"])[-1].astype(starts.dtype))
         low, middle, high = (np.append(values, values[-1]) for values in (low, middle, high))
         ax.fill_between(edges, low, high, step="post", color=canvas.BLUE, alpha=0.2, linewidth=0)
-        ax.step(edges, middle, where="post", **shade)
+        ax.step(edges, middle, where="post", **_MEDIAN)
         if truth is not None:
             ax.step(edges, np.append(truth, truth[-1]), "--", where="post", **_TRUTH)
         canvas.time_axis(ax, edges, view.axis_unit)
         return
     places = np.arange(len(labels))
     ax.hlines(places, low, high, color=canvas.BLUE)
-    ax.plot(middle, places, "o", markersize=4, **shade)
+    ax.plot(middle, places, "o", markersize=4, **_MEDIAN)
     if truth is not None:
         ax.plot(truth.values, places, "x", **_TRUTH)
     step = -(-len(labels) // _MOST_LABELS)

@@ -52,20 +52,21 @@ def recipe_of(view: View) -> Recipe:
         model, files = "model.toml", {"model.toml": problem.model.text.encode()}
     tables = {"data": view.observed}
     if problem.covariates is not None:
-        tables["covariates"] = problem.covariates
+        tables["covariates"] = _common(problem.covariates)
 
     if view.has_sites:
         plain: dict[str, Any] = {"data.nc": _netcdf(view.observed)}
     else:
         plain = {f"{name}.csv": _csv(table) for name, table in tables.items()}
-    if all(plain.values()) and _fits_flags(options):
+    by_group = "covariates" in tables and "group" in tables["covariates"].dims
+    if all(plain.values()) and _fits_flags(options) and not by_group:
         words = [["epinfer", "fit", model, next(iter(plain))]]
         words[0] += [] if view.has_sites else ["--absent", "skip"]
         words[0] += ["--group", "group"] * ("group" in view.observed.dims)
         words += [["--covariates", "covariates.csv"]] * ("covariates" in tables)
         words += _flags(options)
-        words.append([word for name, n in settings.items() for word in (f"--{name}", str(n))])
-        words.append(["--output", "repeated.nc"])
+        counts = [word for name, n in settings.items() for word in (f"--{name}", str(n))]
+        words += [counts[:-2], [*counts[-2:], "--output", "repeated.nc"]]
         return Recipe("shell", " \\\n  ".join(map(shlex.join, words)), files | plain)
 
     arguments = [repr(model), *(f"{name}=table('{name}.nc')" for name in tables)]
@@ -85,6 +86,14 @@ fit = ep.fit(
     {arguments},
 )
 ep.save(fit, "repeated.nc")"""
+
+
+def _common(table: xr.Dataset) -> xr.Dataset:
+    """A fit holds covariates for each group, also if one table was given for all."""
+    if "group" not in table.dims:
+        return table
+    first = table.isel(group=0, drop=True)
+    return first if table.drop_vars("group").broadcast_equals(first) else table
 
 
 def _fits_flags(options: dict[str, Any]) -> bool:

@@ -68,7 +68,8 @@ def plot_forecast(
     """
     view = View(fit)
     series = view.series(column, group)
-    if not isinstance(forecast, xr.Dataset) or any(name not in forecast for name, _ in series):
+    wanted = {"fade_out", *(name for name, _ in series)}
+    if not isinstance(forecast, xr.Dataset) or not wanted <= {*forecast}:
         raise ArgumentError("The second argument must be what forecast gave for this fit.")
 
     def panel(name: str, own: Any, ax: Axes) -> None:

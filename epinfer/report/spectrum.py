@@ -70,6 +70,6 @@ def _panel(view: View, title: str, found: xr.DataArray, simulated: np.ndarray, a
     band = np.quantile(simulated, [0.05, 0.95], axis=0)
     ax.fill_between(periods, *band, color=canvas.BLUE, alpha=0.18, linewidth=0, label="90% band")
     ax.set(xscale="log", yscale="log" if simulated.any() or found.any() else "linear")
-    canvas.plain_logarithms(ax.xaxis)
+    canvas.plain_logarithms(ax.xaxis, 300)
     unit = f"count\N{SUPERSCRIPT TWO} {view.unit or 'time unit'}"
     canvas.label(ax, title=title, x=with_unit("Period", view.unit), y=f"Power ({unit})")

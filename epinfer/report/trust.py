@@ -20,7 +20,7 @@ PASSED, DOUBT, OPEN = "passed", "doubt", "open"
 _RISK = 0.01
 # Smaller faults do not matter, however many rows prove them.
 _SLIGHT = 0.2
-_FEWEST_ROWS, _MOST_DETAILS = 8, 12
+_FEWEST_ROWS, _SHORT, _MOST_DETAILS = 8, 30, 12
 _METHODS = {
     "ode": "The method 'ode' leaves out the randomness of the process, so its intervals are "
     "usually far too narrow. It is meant for comparison with the default method.",
@@ -88,7 +88,8 @@ def _residuals(view: View) -> Check:
         return Check("Residuals", OPEN, f"{error} Compare the data with the simulations below.")
     series = view.series()
     z = stats.norm.isf(_RISK / (8 * len(series)))
-    doubted, fine = [], []
+    doubted: list[str] = []
+    fine: list[str] = []
     for name, group in series:
         own = of_group(residuals.sel(column=name), group)
         values, observed = own["residual"].values, own["observed"].values
@@ -111,12 +112,12 @@ def _residuals(view: View) -> Check:
         return Check("Residuals", OPEN, "Too few rows have enough cases to judge.")
     if len(lines) > _MOST_DETAILS:
         lines[_MOST_DETAILS:] = [f"And {len(lines) - _MOST_DETAILS:,} more series."]
-    summary = "The errors of prediction, one row ahead, are"
-    summary += (
-        " not those of a model that fits." if doubted else " of the size that the model expects."
-    )
-    ideal = " Ideally their mean is 0, their sd 1 and their correlation 0."
-    return Check("Residuals", DOUBT if doubted else PASSED, summary + ideal, tuple(lines))
+    summary = "The errors of prediction, one row ahead, "
+    summary += "are not those of a model that fits." if doubted else "show no clear fault."
+    summary += " Ideally their mean is 0, their sd 1 and their correlation 0."
+    if not doubted and residuals.sizes["time"] < _SHORT:
+        summary += " So few rows can show only a gross fault."
+    return Check("Residuals", DOUBT if doubted else PASSED, summary, tuple(lines))
 
 
 def _faults(values: np.ndarray, correlation: float, z: float) -> Iterator[str]:

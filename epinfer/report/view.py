@@ -2,12 +2,14 @@
 
 import functools
 import json
+import re
 from typing import Any
 
 import xarray as xr
 
 from epinfer._errors import ArgumentError, collected_warnings, suggest
 from epinfer.checks.verify_weights import CORRECTED
+from epinfer.data.timeline import show_time
 from epinfer.data.write import SLASH
 from epinfer.inference.hidden import residuals
 from epinfer.inference.posing import priors_of
@@ -16,6 +18,7 @@ from epinfer.inference.stack import Fit, groups_of
 from epinfer.inference.tied import AnyPrior
 from epinfer.likelihood.base import Likelihood
 from epinfer.likelihood.choose import make_likelihood
+from epinfer.report.canvas import times_of
 
 
 class View:
@@ -80,6 +83,9 @@ class View:
         return [name for name in dict.fromkeys(names) if name in self.posterior]
 
     def unit_of(self, name: str) -> str:
+        if name in self.likelihood.defaults and re.search(r"_change\d+$", name):
+            origin = f" from {show_time(times_of(self.observed['time'])[0])}" if self.dated else ""
+            return f"{self.unit or 'time unit'}s{origin}"
         unit = self.posterior[name].attrs.get("units", "1")
         return "" if unit == "1" else unit.replace("time unit", self.unit or "time unit")
 

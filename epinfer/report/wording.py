@@ -43,7 +43,7 @@ def digits_for(low: float, middle: float, high: float) -> int:
     """Enough significant digits to tell the ends of an interval from its middle."""
     if not (0 < high - low < math.inf and middle):
         return 3
-    return int(np.clip(math.ceil(math.log10(abs(middle) / (high - low)) + 1.5), 2, 7))
+    return int(np.clip(math.ceil(math.log10(abs(middle) / (high - low)) + 1.2), 2, 7))
 
 
 def interval(draws: np.ndarray) -> np.ndarray:
