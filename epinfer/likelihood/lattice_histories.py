@@ -13,27 +13,43 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.sparse
 import xarray as xr
+from scipy.special import roots_sh_legendre
 
 from epinfer.data.spatial_records import describe_site
 from epinfer.language.algebra import Step
 from epinfer.likelihood.lattice_base import LatticeLikelihood
+from epinfer.likelihood.lattice_cycles import Cluster, nearby
 from epinfer.likelihood.problem import Problem
 from epinfer.likelihood.spatial_formulas import Formula, require_fixed
 from epinfer.simulation.lattice_outbreak import INFECTIOUS, REMOVED, SUSCEPTIBLE, Outbreak
 
-# Surveys are close enough while an infective expects at most this many contacts and recoveries
-# from one to the next.
-LONGEST_INTERVAL = 1.0
+# From surveys, beta is too small by up to about this share of itself, times the square of the
+# contacts that an infective makes between two of them.
+_SURVEY_BIAS = 0.008
 _NEVER = -1.0
 
 
 class Exposures(NamedTuple):
-    """Sums of the force of infection. Each is `beta * weights @ K / Z + outside * times / N`."""
+    """Sums of the force of infection. Each is `beta * weights @ K / Z + outside * times / N`.
 
-    weights: Any  # (sums, levels), dense or sparse
+    Each kind of infective has its own weights, which count with its share of time spent ill.
+    """
+
+    weights: Any  # (sums * kinds, levels), dense or sparse
     times: np.ndarray
     cells: np.ndarray  # the cell of each sum
     is_case: np.ndarray
+    clusters: tuple[Cluster, ...] = ()
+
+
+class Sum(NamedTuple):
+    """The force on `targets` over a `time`, from sites that are infectious for `periods` of it."""
+
+    cell: int
+    targets: np.ndarray
+    periods: np.ndarray  # (kinds, sites)
+    time: float
+    is_case: bool
 
 
 class HistoryLikelihood(LatticeLikelihood):
@@ -62,15 +78,21 @@ class HistoryLikelihood(LatticeLikelihood):
     def _removal_terms(self, y: np.ndarray, rate: float) -> tuple[np.ndarray, np.ndarray]:
         """The part of each cell's term that concerns removal, and its slope."""
 
-    def _gather(self, sums: Iterable[tuple[int, int, np.ndarray, float, bool]]) -> Exposures:
-        """From each sum's cell, site, weights of the other sites, time, and `is_case`."""
+    def _ill_shares(self, rate: float, cells: np.ndarray) -> np.ndarray:
+        """The share of its period for which each kind is ill, and its slope: (2, cells, kinds)."""
+        return np.stack([np.ones((len(cells), 1)), np.zeros((len(cells), 1))])
+
+    def _gather(self, sums: Iterable[Sum]) -> Exposures:
         levels, rows, facts = len(self.sites.distances), [], []
-        for cell, site, weights, time, is_case in sums:
-            sources = np.flatnonzero(weights > 0)
-            sources = sources[sources != site]
-            row = np.bincount(self.sites.classes[site, sources], weights[sources], levels)
-            rows.append((np.flatnonzero(row), row[row > 0]))
-            facts.append((time, cell, is_case))
+        for cell, targets, periods, time, is_case in sums:
+            for lengths in periods.copy():
+                lengths[targets] = 0.0
+                sources, row = np.flatnonzero(lengths > 0), np.zeros(levels)
+                for target in targets if sources.size else ():
+                    classes = self.sites.classes[target, sources]
+                    row += np.bincount(classes, lengths[sources], levels)
+                rows.append((np.flatnonzero(row), row[row > 0]))
+            facts.append((time * len(targets), cell, is_case))
         columns, entries = map(
             np.concatenate, zip((np.empty(0, int), np.empty(0)), *rows, strict=True)
         )
@@ -92,26 +114,41 @@ class HistoryLikelihood(LatticeLikelihood):
         shares = np.broadcast_to(parts["kernel"], self.sites.distances.shape) / total
         # Numbers at the very edge of floating point would slow the product down many times.
         shares[shares < 1e-290] = 0.0
-        met = exposures.weights @ shares
+        ill, ill_slopes = self._ill_shares(parts["recovery"], exposures.cells)
+        by_kind = (exposures.weights @ shares).reshape(ill.shape)
+        met = np.einsum("ij,ij->i", by_kind, ill)
         force = parts["contact"] * met + parts["outside"] / self.sites.size * exposures.times
         infection, by_force = -force, np.full(len(force), -1.0)
         cases = exposures.is_case
         infection[cases], by_force[cases] = self._case_terms(force[cases])
         terms, by_recovery = self._removal_terms(y, parts["recovery"])
         terms += np.bincount(exposures.cells, infection, len(y))
+        if not np.isfinite(terms).all():
+            return terms, {}
+
+        weights = np.zeros(len(y)) if weights is None else weights
+        by_force *= weights[exposures.cells]
+        rates, by_rates, by_ill = parts["contact"] * shares, np.zeros(len(shares)), 0.0
+        for cluster in exposures.clusters:
+            cell, place = exposures.cells[cluster.sums[0]], (cluster.sums, cluster.kinds)
+            term, *by_each = cluster.without_cycles(rates, force[cluster.sums], ill[place])
+            terms[cell] += term
+            by_rates += weights[cell] * by_each[0]
+            by_force[cluster.sums] += weights[cell] * by_each[1]
+            by_ill += weights[cell] * by_each[2] @ ill_slopes[place]
+        by_ill += parts["contact"] * np.einsum("i,ij,ij", by_force, by_kind, ill_slopes)
+        by = {
+            "contact": by_force @ met + by_rates @ shares,
+            "recovery": weights @ by_recovery + by_ill,
+            "outside": by_force @ exposures.times / self.sites.size,
+        }
+        if self.formulas["kernel"].slopes:
+            by_rates += (by_force[:, np.newaxis] * ill).ravel() @ exposures.weights
+            by_rates -= by["contact"] * self.sites.neighbours
+            by["kernel"] = parts["contact"] / total * by_rates
         slopes = dict.fromkeys(self.free, 0.0)
-        if weights is not None:
-            by_force *= weights[exposures.cells]
-            by = {
-                "contact": by_force @ met,
-                "recovery": weights @ by_recovery,
-                "outside": by_force @ exposures.times / self.sites.size,
-            }
-            if self.formulas["kernel"].slopes:
-                by_shares = by_force @ exposures.weights - by["contact"] * self.sites.neighbours
-                by["kernel"] = parts["contact"] / total * by_shares
-            for name, by_value in by.items():
-                self.formulas[name].pull_back(values, by_value, slopes)
+        for name, by_value in by.items():
+            self.formulas[name].pull_back(values, by_value, slopes)
         return terms, slopes
 
     def why_impossible(self, theta: np.ndarray) -> str:
@@ -182,12 +219,15 @@ class EventLikelihood(HistoryLikelihood):
     def _expose(self, y: np.ndarray) -> Exposures:
         infected, removed = self._ends(y)
 
-        def sums() -> Iterable[tuple[int, int, np.ndarray, float, bool]]:
+        def sums() -> Iterable[Sum]:
             for site in map(int, np.flatnonzero(infected > 0)):
-                time = infected[site]
-                yield site, site, np.minimum(removed, time) - infected, time, False
+                time, target = infected[site], np.array([site])
+                yield Sum(
+                    site, target, np.atleast_2d(np.minimum(removed, time) - infected), time, False
+                )
                 if y[site] > 0:
-                    yield site, site, 1.0 * ((infected < time) & (time <= removed)), 1.0, True
+                    ill = (infected < time) & (time <= removed)
+                    yield Sum(site, target, np.atleast_2d(1.0 * ill), 1.0, True)
 
         return self._gather(sums())
 
@@ -205,7 +245,8 @@ class EventLikelihood(HistoryLikelihood):
 class SurveyLikelihood(HistoryLikelihood):
     """Each site's state given the survey before, with the others' infectious times at their means.
 
-    The cells are the states after the first survey, survey by survey.
+    The cells are the states after the first survey, survey by survey. What concerns many sites of
+    one survey at once, such as all escapes, is part of the term of one of them.
     """
 
     method, form = "surveys", "state"
@@ -236,16 +277,17 @@ class SurveyLikelihood(HistoryLikelihood):
 
     def doubts(self, draws: Mapping[str, np.ndarray]) -> list[str]:
         values = {**self.values, **draws}
-        rate = np.median(self.formulas["contact"](values) + self.formulas["recovery"](values))
         before, after = self._states(self.y)
         cases = ((before == SUSCEPTIBLE) & (after != SUSCEPTIBLE)).sum(axis=1)
-        events = rate * (np.diff(self.times) @ cases) / max(cases.sum(), 1)
-        if events <= LONGEST_INTERVAL:
+        interval = np.diff(self.times) @ cases / max(cases.sum(), 1)
+        contacts = np.median(self.formulas["contact"](values)) * interval
+        # The posterior's relative spread is about one over the square root of the cases.
+        if _SURVEY_BIAS * contacts**2 * np.sqrt(cases.sum()) < 0.5:
             return []
         return [
-            f"The surveys are far apart: an infective expects {events:.1f} contacts and recoveries "
-            f"between two. The likelihood is an approximation for up to {LONGEST_INTERVAL:g}, and "
-            "beyond that beta and the range come out too small."
+            f"The surveys are far apart: an infective makes {contacts:.1f} contacts between two. "
+            "The likelihood has to guess when the cases happened, and beta may come out too small "
+            "by more than its interval allows for."
         ]
 
     @functools.cached_property
@@ -258,11 +300,33 @@ class SurveyLikelihood(HistoryLikelihood):
 
     def _expose(self, y: np.ndarray) -> Exposures:
         before, after = self._states(y)
-        ill = _ILL_SHARE[before, after] * self._lengths
-        return self._gather(
-            (k * self.sites.size + site, site, ill[k], self._lengths[k, 0], after[k, site] > 0)
-            for k, site in zip(*np.nonzero(before == SUSCEPTIBLE), strict=True)
-        )
+        kinds = _KINDS[before, after]
+        sums: list[Sum] = []
+        clusters = []
+        for k, length in enumerate(self._lengths[:, 0]):
+            first, periods = k * self.sites.size, length * (kinds[k] == np.arange(3)[:, np.newaxis])
+            cases = np.flatnonzero((before[k] == SUSCEPTIBLE) & (after[k] != SUSCEPTIBLE))
+            for members in nearby(self.sites.positions, cases):
+                clusters.append(
+                    Cluster(
+                        len(sums) + np.searchsorted(cases, members),
+                        self.sites.classes[np.ix_(members, members)].astype(np.intp),
+                        kinds[k, members],
+                        length,
+                    )
+                )
+            sums += [Sum(first + site, np.array([site]), periods, length, True) for site in cases]
+            if (escaped := np.flatnonzero(after[k] == SUSCEPTIBLE)).size:
+                sums.append(Sum(first + escaped[0], escaped, periods, length, False))
+        return self._gather(sums)._replace(clusters=tuple(clusters))
+
+    def _ill_shares(self, rate: float, cells: np.ndarray) -> np.ndarray:
+        # The share u has the density exp(-rate length u), times the room 1 - u for a whole period.
+        u, masses = _QUADRATURE
+        masses = np.exp(-rate * self._lengths * u)[:, np.newaxis] * masses
+        mean, square = (masses @ u**power / masses.sum(axis=2) for power in (1, 2))
+        means, slopes = np.insert(mean, 0, 1, 1), np.insert(mean**2 - square, 0, 0, 1)
+        return np.stack([means, slopes * self._lengths])[:, cells // self.sites.size]
 
     def _case_terms(self, force: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         return np.log(-np.expm1(-force)), 1 / np.expm1(force)
@@ -284,5 +348,8 @@ class SurveyLikelihood(HistoryLikelihood):
         return terms[index].ravel(), slopes[index].ravel()
 
 
-# The mean share of an interval spent infectious, by the state before and after it.
-_ILL_SHARE = np.array([[0, 1 / 2, 1 / 3], [0, 1, 1 / 2], [0, 0, 0]])
+# By the state before and after an interval: ill throughout (0), at one end of it (1), or at neither
+# but in between (2).
+_KINDS = np.array([[-1, 1, 2], [-1, 0, 1], [-1, -1, -1]])
+_NODES, _MASSES = roots_sh_legendre(24)
+_QUADRATURE = _NODES, _MASSES * np.array([np.ones(24), 1 - _NODES])
