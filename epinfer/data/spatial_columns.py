@@ -54,7 +54,7 @@ def site_columns(
     if isinstance(data, str | os.PathLike):
         account = Account(source_name(data))
         content = read_bytes(data, account.name)
-        options = (reading.get(name) for name in ("encoding", "sheet", "header"))
+        options = reading.get("encoding"), reading.get("sheet"), reading.get("header")
         data = _maps(content, account) or load_table(io.BytesIO(content), *options, account)
     elif isinstance(data, xr.DataArray):
         data = data.to_dataset(name=data.name or "survived")
@@ -72,7 +72,7 @@ def site_columns(
     forms = asked or [form for form in FORMS if form in chosen]
     if not forms or "x" not in chosen:
         raise DataError(
-            f"{account.name} has the columns {listing(names)}. A lattice model needs the position "
+            f"{account.name}: the columns are {listing(names)}. A lattice model needs the position "
             f"x (with y and z, if any) and one of {', '.join(FORMS)}. Say what a column means "
             "with observe, as in 'onset ~ infected_at'."
         )

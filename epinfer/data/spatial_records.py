@@ -53,11 +53,8 @@ def _records(
     _require(sites, np.isnan(removed) | (removed >= infected), "is removed before it is infected")
     if np.isnan(infected).all():
         raise DataError("No site in the data has a time of infection.")
-    if "start" not in scalars and not np.isnan(infected).any() and np.mean(infected == 0) > 0.1:
-        warn(
-            f"{np.sum(infected == 0):,} sites count as infected at time 0, and none escaped. If 0 "
-            "stands for never, leave those cells empty."
-        )
+    if "start" not in scalars and not np.isnan(infected).any():
+        _warn_of_codes(infected, removed)
     maker = _events if form == "infected_at" else _first_seen
     records = maker(xr.Dataset(coords=sites.coords), infected, removed, scalars)
     return records if removal in sites else records.assign_attrs(removals="unknown")
@@ -72,9 +69,23 @@ def describe_site(data: xr.Dataset, site: int) -> str:
     return f"site at ({place})"
 
 
-def _require(sites: xr.Dataset, good: np.ndarray, problem: str) -> None:
+def _require(sites: xr.Dataset, good: Any, problem: str) -> None:
     if not good.all():
         raise DataError(f"The data's {describe_site(sites, int(np.argmin(good)))} {problem}.")
+
+
+def _warn_of_codes(infected: np.ndarray, removed: np.ndarray) -> None:
+    """Where nobody escaped, a common first or last time may be a code such as 0, -1 or 999."""
+    times = np.unique(infected)
+    for time in np.unique(times[[0, -1]]):
+        sharing = infected == time
+        far = len(times) > 2 and time - times[-2] > 2 * (times[-2] - times[0])
+        odd = far or (time <= 0 and sharing.mean() > 0.1) or (removed[sharing] == time).all()
+        if odd and sharing.sum() > 1:
+            warn(
+                f"{sharing.sum():,} sites count as infected at time {time:g}, and none escaped. If "
+                f"{time:g} stands for never, leave those cells empty."
+            )
 
 
 def _as_time(value: Any) -> Any:
@@ -93,7 +104,7 @@ def _without_dates(arrays: dict[str, xr.DataArray], unit: str | None) -> dict[st
     dated = {k: a for k, a in times.items() if a.dtype.kind == "M"}
     if dated and len(dated) < len(times):
         raise DataError(f"Give all of {', '.join(times)} as dates, or all as numbers.")
-    origin: Any = min((a.min().values for a in dated.values()), default=None)
+    origin: Any = min((np.nanmin(a.values) for a in dated.values()), default=None)
     step = np.timedelta64(round(86400 * DAYS[unit or "day"]), "s")
     empty = {k: xr.full_like(a, np.nan, float) for k, a in arrays.items() if a.isnull().all()}
     return arrays | empty | {k: (a - origin) / step for k, a in dated.items()}

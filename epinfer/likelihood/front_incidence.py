@@ -34,7 +34,7 @@ from epinfer.simulation.streams import generator_for, run_in_blocks
 
 FINENESS = (1.0, 1.5, 2.25, 3.5, 5.0, 8.0, 12.0, 18.0)
 # At given values the steps and the grid are refined until the log-likelihood moves by less.
-TOLERANCE = 0.01
+TOLERANCE = 0.003
 # The smallest chance of infection in an interval. Below it the equation is mostly rounding.
 _FLOOR = 1e-14
 
@@ -86,6 +86,8 @@ class FrontLikelihood(Likelihood):
         self._set_level(3 if free else 0)
         if not free:
             self._refine()
+            for doubt in self._out_of_reach(self.values):
+                warn(doubt)
 
     def _intervals(self, start: Any) -> tuple[np.ndarray, np.ndarray]:
         """The edges of the intervals, and the row that ends each."""
@@ -123,6 +125,18 @@ class FrontLikelihood(Likelihood):
                 f"The log-likelihood is accurate only to about {abs(value - before):.2g}. Give the "
                 "model's [front] a shorter step."
             )
+
+    def _out_of_reach(self, values: dict[str, Any]) -> list[str]:
+        """A warning if the floor on the chance of infection is all that explains some cases."""
+        with np.errstate(all="ignore"):
+            terms = self._compute(values, self.y, None)[0]
+        floored = np.abs(terms - self.past.constants - self.y * np.log(_FLOOR)) < self.y
+        if not (rows := self.rows[floored]).size:
+            return []
+        return [
+            f"The cases in {self.series.where(rows[0])} are all but impossible under this model, "
+            "and the log-likelihood is only an upper bound. Check the initial law and the start."
+        ]
 
     def _at_level(self, level: int) -> "FrontLikelihood":
         other = copy.copy(self)
@@ -245,7 +259,7 @@ class FrontLikelihood(Likelihood):
         return super().derived({**draws, "t": self.edges[0]}, seed, cores)
 
     def doubts(self, draws: Mapping[str, np.ndarray]) -> list[str]:
-        doubts = []
+        doubts = self._out_of_reach(self.values | {k: np.median(draws[k]) for k in self.free})
         lengths = ("volatility", "advance", "X")
         if all(any(self.scenario.uses(name, part) for name in self.free) for part in lengths):
             doubts.append(

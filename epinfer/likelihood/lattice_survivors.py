@@ -185,7 +185,7 @@ class SurvivorLikelihood(LatticeLikelihood):
 
         infected_at = self._outbreaks(draws, count, seed, cores, start, (0.0, np.inf)).infected_at
         survived = np.isnan(infected_at).astype(np.int8)
-        survivors = [np.bincount(self.patches, row) for row in survived]
+        survivors = np.array([np.bincount(self.patches, row) for row in survived])
         arrays = {"survived": (("sample", "site"), survived)}
         return xr.Dataset(
             arrays | {"survivors": (("sample", "patch"), survivors)}, self.observed.coords
@@ -198,6 +198,6 @@ class SurvivorLikelihood(LatticeLikelihood):
             return []
         return [
             f"The kernel reaches only about {self.neighbours:.0f} sites, and the survivor map's "
-            f"equation is that of a wide one. Expect beta to be about {1 / self.neighbours:.1%} too "
-            "small, which its interval does not allow for."
+            f"equation is that of a wide one. Expect beta to be about {1 / self.neighbours:.1%} "
+            "too small, which its interval does not allow for."
         ]

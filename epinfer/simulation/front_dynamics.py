@@ -32,12 +32,13 @@ class Steps(NamedTuple):
     thetas: np.ndarray
 
     @classmethod
-    def through(cls, times: np.ndarray, longest: float) -> "Steps":
-        counts = np.ceil(np.diff(times) / longest * (1 - 1e-9))
+    def through(cls, times: np.ndarray, longest: float, fineness: float = 1.0) -> "Steps":
+        # Short intervals are refined too, or their error would pass for convergence.
+        counts = np.ceil(fineness * np.ceil(np.diff(times) / longest * (1 - 1e-9)))
         if counts.sum() > MAX_STEPS:
             raise ArgumentError(
-                f"The times span more than {MAX_STEPS:,} steps of {longest:g}. End sooner, or "
-                "give the model's [front] a longer step."
+                f"The times span more than {MAX_STEPS:,} steps of {longest / fineness:g}. End "
+                "sooner, or give the model's [front] a longer step."
             )
         marks = np.append(0, np.cumsum(counts)).astype(int)
         # Crank-Nicolson would ring after a rough start, so four implicit quarters come first.
@@ -90,7 +91,7 @@ class Front:
         return 2.0 ** np.floor(np.log2(volatility * np.sqrt(self._longest(times))) + 0.6)
 
     def steps(self, times: np.ndarray, fineness: float) -> Steps:
-        return Steps.through(times, self._longest(times) / fineness)
+        return Steps.through(times, self._longest(times), fineness)
 
     def cut(self, grid: Grid, masses: np.ndarray, times: np.ndarray) -> tuple[Grid, np.ndarray]:
         """The part of the grid that the `masses` can reach, until a duration after the end."""

@@ -39,11 +39,17 @@ def limit_densities(
 
     first = np.stack([susceptible, infectious])
     yield first
-    smallest = 1e-8 * max(infectious.max(), 1 / shares.size)
+    smallest = 1e-8 * (infectious.max() or 1 / shares.size)
     solver = RK45(slope, times[0], first.ravel(), times[-1], rtol=1e-7, atol=smallest)
+
+    def is_over() -> bool:
+        healthy, ill = solver.y.reshape(shape)
+        dying = rates.contact * healthy.max() < rates.recovery
+        return dying and not rates.spark and np.abs(ill).max() < smallest
+
     steps = 0
     for time in times[1:]:
-        while solver.t < time:
+        while solver.t < time and not is_over():
             solver.step()
             steps += 1
             if solver.status == "failed" or steps > MAX_STEPS:
@@ -51,4 +57,7 @@ def limit_densities(
                     f"The limit equations could not be followed beyond t = {solver.t:g}. Check "
                     "the rates, or end sooner."
                 )
-        yield np.clip(solver.dense_output()(time).reshape(shape), 0.0, 1.0)
+        if solver.t < time:
+            yield np.stack([solver.y.reshape(shape)[0].clip(0.0, 1.0), np.zeros(shares.shape)])
+        else:
+            yield solver.dense_output()(time).reshape(shape).clip(0.0, 1.0)

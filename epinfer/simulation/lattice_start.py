@@ -41,7 +41,7 @@ def initial_state(
         state[(draws >= 0) & (draws < density.ravel())] = _STAGES[name]
         draws -= density.ravel()
     for name, count in counts.items():
-        if count := round(count):
+        if count := int(count + 0.5):
             rest = np.flatnonzero(state == SUSCEPTIBLE)
             state[generator.choice(rest, min(count, len(rest)), replace=False)] = _STAGES[name]
     return state
@@ -63,6 +63,9 @@ def _given(
             densities[name] = np.broadcast_to(density, torus.shape)
         else:
             counts[name] = float(scenario.value_of(name, values))
+            if 0 < counts[name] < 0.5:
+                problem = f"is a count, and {counts[name]:g} is nobody. For a share, multiply by N"
+                raise scenario.error(name, problem)
         total = np.asarray(sum(densities.values()))
         if name in densities and not (densities[name].min() >= 0 and total.max() <= 1 + 1e-9):
             raise scenario.error(

@@ -29,12 +29,12 @@ _MEAN_FIELD = {"method": "mean field"}
 def lattice_recipes(
     scenario: Any, values: Mapping[str, Any], *_: Any
 ) -> dict[str, Callable[[], Any]]:
-    """R0, and the final size (10) of a large outbreak from few cases, whatever the kernel."""
+    """R0, and the final size (10) of a large outbreak from few cases, for any wide kernel."""
     contact, recovery = (scenario.value_of(name, values) for name in ("contact", "recovery"))
     if not recovery.any():
         return {}
     R0 = np.atleast_1d(contact / recovery)
-    return {"R0": lambda: R0, "final_size": lambda: 1 - mean_field_survivors(R0)}
+    return {"R0": lambda: R0, "final_size": lambda: (1 - mean_field_survivors(R0), _MEAN_FIELD)}
 
 
 def front_recipes(
