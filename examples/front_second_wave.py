@@ -8,7 +8,6 @@ shielded group. The second begins once enough of the others have wandered down t
 
 import sys
 
-import matplotlib.pyplot as plt
 import numpy as np
 
 import epinfer as ep
@@ -23,14 +22,8 @@ exact = ep.simulate("front", seed=1, **options).isel(replicate=0)
 limit = ep.simulate("front", method="ode", **options).isel(replicate=0)
 print("Share infected in each 20 days:", np.diff(exact.infected[::20]).round(3))
 
-figure, (levels, shares) = plt.subplots(2, figsize=(9, 7), sharex=True, layout="constrained")
-levels.plot(exact.time, exact.paths, linewidth=0.6)
-levels.plot(exact.time, exact.front, color="firebrick", linewidth=2.5, label="front")
-levels.set(ylabel="level of shielding")
-shares.plot(exact.time, exact.infected, color="seagreen", linewidth=2.5, label="infected")
-shares.plot(exact.time, exact.contagiousness, color="darkorange", label="contagiousness")
-shares.plot(limit.time, limit.infected, "k--", label="infected, in the limit")
-shares.set(xlabel="day", ylabel="share of the population")
-levels.legend()
-shares.legend()
+figure = ep.plot_front(exact)
+shares = figure.axes[1]
+line = shares.plot(limit.time, limit.infected, "k:", label="Infected, in the limit")
+shares.legend(handles=line)
 figure.savefig("front_second_wave.png", dpi=120)

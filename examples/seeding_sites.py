@@ -42,16 +42,16 @@ maps = {
     "Equation (6) inverted": found.initial_infectors,
 }
 if not quick:
-    posterior = ep.fit("spatial-sir", survived, fixed=KERNEL, seed=1).posterior
+    posterior = ep.fit("spatial-sir", survived, fixed=KERNEL, seed=1, progress=False).posterior
     low, high = posterior["beta"].quantile([0.05, 0.95]).values
     print(f"beta from the whole map, with no strip known: {low:.3f} to {high:.3f} (90%)")
     seeded = posterior["seeded"].mean(("chain", "draw"))
     maps["Posterior mean"] = seeded.set_index(patch=["patch_x", "patch_y"]).unstack()
 
-figure, axes = plt.subplots(1, len(maps), figsize=(3.6 * len(maps), 3.3), layout="constrained")
+figure, axes = plt.subplots(1, len(maps), figsize=(3.6 * len(maps), 3.8), layout="constrained")
 for axis, (title, shares) in zip(axes, maps.items(), strict=True):
     image = axis.imshow(shares.T, vmin=0, vmax=0.9, origin="lower", extent=(0, 1, 0, 1))
     axis.set(title=title, xlabel="x")
 axes[0].set(ylabel="y")
-figure.colorbar(image, ax=axes, label="share of the sites")
+figure.colorbar(image, ax=axes, label="share of the sites", shrink=0.7)
 figure.savefig("seeding_sites.png", dpi=120)

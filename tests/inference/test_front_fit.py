@@ -1,0 +1,32 @@
+import pytest
+
+import epinfer as ep
+from epinfer.inference.record import problem_of
+from epinfer.likelihood.choose import make_likelihood
+
+TRUTH = {"alpha": 20, "gamma0": 0.3, "gamma1": 5, "b": -0.02}
+
+
+@pytest.mark.filterwarnings("ignore:.*Take more draws:epinfer.EpinferWarning")
+def test_a_fit_finds_the_truth_and_reopens(tmp_path):
+    data = ep.simulate("front", TRUTH, population=5000, times=range(0, 41, 2), seed=1)
+    options = {"draws": 120, "tune": 80, "chains": 1, "cores": 1, "seed": 1, "progress": False}
+    priors = {name: f"LogNormal(log({1.3 * TRUTH[name]}), 0.4)" for name in [*TRUTH][:3]}
+    fit = ep.fit(
+        "front", data.isel(replicate=0), population=5000, start=0, priors=priors, **options
+    )
+    ep.save(fit, tmp_path / "fit.nc")
+    fit = ep.load(tmp_path / "fit.nc")
+    posterior = fit.posterior
+    for name, value in TRUTH.items():
+        assert abs(posterior[name].mean() - value) < 3.5 * posterior[name].std()
+    assert posterior["alpha"].std() < 4
+
+    first = {name: posterior[name].values[0, 0] for name in TRUTH}
+    theory = ep.analyze("front", first, population=5000)
+    assert posterior["effective_R"].values[0, 0] == pytest.approx(theory.effective_R.item(), 0.01)
+    likelihood = make_likelihood(problem_of(fit))
+    total = likelihood.terms([first[name] for name in likelihood.free]).sum()
+    assert total == pytest.approx(fit.log_likelihood["cases"].values[0, 0].sum(), abs=0.1)
+    totals = fit.posterior_predictive["cases"].sum("time")
+    assert totals.quantile(0.01) < data.cases.sum() < totals.quantile(0.99)
