@@ -68,7 +68,6 @@ def answers_of(view: View, truth: Mapping[str, xr.DataArray]) -> list[Answer]:
             _threshold,
         ),
         ("Rt", "Rt", "The cases that one case causes at the last row of the data.", _threshold),
-        ("effective_R", "R at the start", "The cases that one early case causes.", _threshold),
         (
             "final_size",
             "Final size",

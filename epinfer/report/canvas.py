@@ -190,6 +190,7 @@ def first_replicate(simulation: xr.Dataset) -> xr.Dataset:
 def plain_logarithms(axis: Axis, widest: float = 0) -> None:
     """Label the powers of ten, and also 2 and 5 times them if the ends' ratio is below `widest`."""
     low, high = sorted(axis.get_view_interval())
-    axis.set_major_locator(LogLocator(subs=(1, 2, 5) if high < widest * low else (1,), numticks=5))
+    subs, count = ((1, 2, 5), 5) if high < widest * low else ((1,), 5 if widest else 3)
+    axis.set_major_locator(LogLocator(subs=subs, numticks=count))
     axis.set_major_formatter(ordinary)
     axis.set_minor_formatter(NullFormatter())

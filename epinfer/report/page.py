@@ -120,7 +120,8 @@ def _facts(view: View) -> list[str]:
         times = times_of(observed["time"])
         unit = "" if view.dated else f"{view.label_unit or 'time'} "
         count = plural(len(times), "survey" if view.has_sites else "row")
-        facts.append(f"{count}, {unit}{show_time(times[0])} to {show_time(times[-1])}")
+        span = " to ".join(dict.fromkeys(map(show_time, times[[0, -1]])))
+        facts.append(f"{count}, {unit}{span}")
     if "group" in observed.dims:
         facts.append(plural(observed.sizes["group"], "group"))
     if not view.has_sites and (gaps := sum(int(a.isnull().sum()) for a in observed.values())):

@@ -21,7 +21,8 @@ from epinfer.report.view import View, chosen, of_group, titled
 def plot_fit(fit: Fit, *, column: Any = None, group: Any = None, ax: Any = None) -> Figure:
     """The data, over bands of new data that the fitted model simulates from the start.
 
-    A line shows what the model expects of each row, given the rows before it.
+    A line shows what the model expects of each row, given the rows before it. Simulations that
+    die out with under 5% of the data's total are left out, and the plot gives their share.
 
     Parameters
     ----------
@@ -95,13 +96,15 @@ def fit_panels(view: View, column: Any = None, group: Any = None) -> list[Panel]
 
     def panel(name: str, own: Any, ax: Axes) -> None:
         times = times_of(view.observed["time"])
-        dots(ax, times, of_group(view.observed[name], own).values)
+        dots(ax, times, data := of_group(view.observed[name], own).values)
         if view.predictive is not None:
             draws = pooled(of_group(view.predictive[name], own))
-            fan(ax, times, draws, name="Simulated, median")
+            fan(ax, times, _taking_off(ax, data, draws), name="Simulated, median")
         if ahead is not None:
             expected = of_group(ahead.sel(column=name), own).values
-            ax.plot(times, expected, color=canvas.ORANGE, linewidth=1.3, label="One row ahead")
+            ax.plot(
+                times, expected, color=canvas.ORANGE, linewidth=1.3, label="Predicted one row ahead"
+            )
         _finish(ax, view, times, titled(name, own), _meaning(view, name))
 
     return [partial(panel, *one) for one in view.series(column, group)]
@@ -155,6 +158,23 @@ def rt_panels(view: View, group: Any = None) -> list[Panel]:
         _finish(ax, view, times, titled("Rt", own), "New cases per case")
 
     return [partial(panel, own) for own in view.chosen_groups(group)]
+
+
+def _taking_off(ax: Axes, data: np.ndarray, draws: np.ndarray) -> np.ndarray:
+    """The simulations but for those that die out early, unlike the data, with a note on the axes.
+
+    They would pull every band down to zero. If nearly all die out, that is a misfit, and is shown.
+    """
+    totals = draws[:, ~np.isnan(data)].sum(axis=1)
+    early = (draws[:, -1] == 0) & (totals < 0.05 * np.nansum(data))
+    if not 0.01 < early.mean() < 0.8:
+        return draws
+    note = f"Left out: the {early.mean():.0%} of simulations that die out early"
+    place: dict[str, Any] = {"xycoords": ax.xaxis.label, "textcoords": "offset points"}
+    ax.annotate(
+        note, (0.5, 0), (0, -3), ha="center", va="top", size="small", color=canvas.GREY, **place
+    )
+    return draws[~early]
 
 
 def _meaning(view: View, name: str) -> str:

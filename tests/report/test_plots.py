@@ -21,8 +21,13 @@ def heights(band):
 def test_the_fit_shows_the_data_within_the_predictive_quantiles(school_fit):
     (ax,) = ep.plot_fit(school_fit).axes
     assert np.array_equal(drawn(ax, "Data").get_ydata(), ep.example_data("school")["in_bed"])
-    ends = school_fit.posterior_predictive["in_bed"].quantile([0.05, 0.95], ("chain", "draw"))
-    assert set(heights(drawn(ax, "90% band"))) == set(ends.values.ravel())
+    draws = school_fit.posterior_predictive["in_bed"].values.reshape(-1, 14)
+    large = draws[(draws.sum(axis=1) >= 0.05 * 1559) | (draws[:, -1] > 0)]
+    assert set(heights(drawn(ax, "90% band"))) == set(np.quantile(large, [0.05, 0.95], axis=0).flat)
+    # One first case dies out with the chance 1 / R0.
+    left_out = 1 - len(large) / len(draws)
+    assert left_out == pytest.approx((1 / school_fit.posterior["R0"]).mean().item(), abs=0.025)
+    assert f"the {left_out:.0%} of simulations" in ax.texts[0].get_text()
     assert ax.get_xlabel() == "Time (days)"
 
 
