@@ -6,6 +6,7 @@ import numpy as np
 import xarray as xr
 
 from epinfer._errors import NumericalError
+from epinfer.inference.centring import centring_at
 from epinfer.inference.density import Density, Whitening
 from epinfer.inference.stack import mixing, nutpie, read_trace
 
@@ -45,12 +46,15 @@ def sample(
     density: Density, whitening: Whitening, settings: Settings, generator: np.random.Generator
 ) -> Run:
     """Sample, and if that goes badly, again in better coordinates and with smaller steps."""
-    spent = 0
+    spent, plain = 0, density
     if not _is_nearly_normal(density, whitening, generator):
         size = density.graph.size
         pilot = replace(settings, draws=50 + size, tune=100, chains=4, progress=False)
+        density, whitening = _recentre(plain, density, whitening)
         for _ in range(1 + (size > 10)):
             run = _run(density, whitening, pilot, ACCEPTANCE[0], generator, depth=7)
+            middle = density.centring.to_u(run.points).mean(axis=(0, 1))
+            density, whitening = _recentre(plain, density, whitening._replace(centre=middle))
             whitening, spent = _whiten(density, whitening, run), spent + run.gradients
 
     best, level = None, 0
@@ -110,13 +114,25 @@ def _is_nearly_normal(density: Density, at: Whitening, generator: np.random.Gene
     return bool(np.isfinite(gaps).all() and gaps.std() < 1.0)
 
 
+def _recentre(plain: Density, old: Density, at: Whitening) -> tuple[Density, Whitening]:
+    """The density with the centring that suits the centre of `at`, and `at` in its coordinates."""
+    x = old.centring.to_x(at.centre)
+    centring = centring_at(x, plain.graph.coordinates, lambda point: plain(point)[1])
+    if not centring.powers.any() and old is plain:
+        return old, at
+    near = centring.to_u(old.centring.to_x(at.points(1e-5 * np.eye(len(x)))))
+    centre = centring.to_u(x)
+    whitening = Whitening(centre, (near - centre).T / 1e-5)
+    return Density(plain.likelihood, plain.priors, centring), whitening
+
+
 def _whiten(density: Density, old: Whitening, run: Run) -> Whitening:
     """The linear map under which the draws and their gradients have the same covariance.
 
     For a normal posterior this is exact as soon as there are more draws than dimensions.
     """
     size = density.graph.size
-    points = run.points.reshape(-1, size)
+    points = density.centring.to_u(run.points.reshape(-1, size))
     points = points[:: max(len(points) // (200 + 4 * size), 1)]
     z = np.linalg.solve(old.factor, (points - points.mean(axis=0)).T).T
     slopes = np.array([density(point)[1] for point in points]) @ old.factor

@@ -15,6 +15,7 @@ from epinfer.inference.stack import pm, pt
 
 # The end of the names of the variables that only serve the sampler.
 RAW = "_raw"
+STEPS = f"_steps{RAW}"
 
 
 @dataclass(frozen=True)
@@ -33,7 +34,7 @@ class Tied:
             f"{name}_typical" if pooled else f"{name}_level{RAW}", (*others,)
         )
         sd = self.sd if isinstance(self.sd, float) else self.sd.declare(f"{name}_sd")
-        steps = sd * pm.Normal(f"{name}_steps{RAW}", shape=(*others, count - (not pooled)))
+        steps = sd * pm.Normal(name + STEPS, shape=(*others, count - (not pooled)))
         if self.structure == "RandomWalk":
             steps = pt.concatenate([np.zeros((*others, 1)), steps.cumsum(axis=-1)], axis=-1)
         elif self.structure == "Weekday":
