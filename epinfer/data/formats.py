@@ -128,12 +128,8 @@ def _netcdf(content: bytes, account: Account) -> Table:
 
 
 def _parquet(content: bytes, account: Account) -> Table:
-    try:
-        from pyarrow import parquet
-    except ImportError:
-        raise DataError(
-            f"{account.name} is a Parquet file. To read it, run: pip install pyarrow"
-        ) from None
+    from pyarrow import parquet
+
     file = parquet.ParquetFile(io.BytesIO(content))
     check_size(8 * file.metadata.num_rows * file.metadata.num_columns, account.name)
     groups = map(file.metadata.row_group, range(file.metadata.num_row_groups))

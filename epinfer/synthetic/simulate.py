@@ -98,6 +98,7 @@ def simulate(
     limit = as_count(max_events, "max_events")
     coords = {"replicate": np.arange(replicates), "time": times}
     attrs = {"model": model.name, "method": method, "seed": str(seeds.entropy)}
+    attrs |= {"time_unit": model.time_unit} if model.time_unit else {}
     if model._space:
         refuse_options(model, covariates=covariates, interpolation=interpolation)
         spatial = make_spatial_scenario(

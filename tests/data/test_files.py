@@ -90,7 +90,6 @@ def test_netcdf_keeps_the_unit_and_population(tmp_path):
 
 
 def test_parquet(read):
-    pytest.importorskip("pyarrow")
     assert_clean(read(pd.DataFrame({"cases": [3, None, 12]}, index=DATES).to_parquet()))
 
 
