@@ -17,6 +17,21 @@ lint: $(VENV)/.installed-dev
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
+docs: $(VENV)/.installed-dev
+	$(BIN)/mkdocs build --strict
+
+calibration: $(VENV)/.installed
+	$(BIN)/python benchmarks/calibration.py
+
+benchmark: $(VENV)/.installed $(VENV)/peers/.installed
+	$(BIN)/python benchmarks/speed.py $(VENV)/peers/bin/python
+	$(BIN)/python benchmarks/growth.py
+
+$(VENV)/peers/.installed: benchmarks/peers/requirements.txt | $(BIN)/pip
+	$(BIN)/python -m venv $(VENV)/peers
+	$(VENV)/peers/bin/pip install --quiet --requirement $<
+	touch $@
+
 $(BIN)/pip:
 	$(PYTHON) -m venv $(VENV)
 

@@ -1,0 +1,89 @@
+"""How the cost of one value and gradient grows with a problem's size, for docs/speed.md.
+
+python benchmarks/growth.py [rows] [parameters] [population] [compartments]
+"""
+
+import os
+import resource
+import sys
+import tempfile
+import time
+from typing import Any
+
+# Compiling is measured too, so the cache starts empty.
+_CACHE = tempfile.TemporaryDirectory()
+os.environ["EPINFER_CACHE_DIR"] = _CACHE.name
+
+import numpy as np  # noqa: E402
+from peers.serve import seconds_per_call  # noqa: E402
+
+import epinfer as ep  # noqa: E402
+from epinfer.inference.posing import pose_in_text  # noqa: E402
+from epinfer.likelihood.choose import make_likelihood  # noqa: E402
+
+TRUTH = {"R0": 2.5, "gamma": 0.2, "omega": 0.02, "rho": 0.5}
+CASES = {"cases": "Poisson(rho * infection)"}
+
+
+def measure(
+    label: str, model: Any = "sirs", rows: int = 200, population: float = 1e5, **options: Any
+) -> None:
+    """At the tolerance that a fit would choose, and its error against a far finer one."""
+    share = {"S": round(0.4 * population), "I": round(0.055 * population)}
+    common = {"population": population, "observe": CASES}
+    common["initial"] = options.pop("initial", share | {"R": population - sum(share.values())})
+    method = "exact" if population <= 1e4 else "tau-leap"
+    paths = ep.simulate(
+        model, TRUTH, times=7 * np.arange(rows + 1), method=method, seed=1, **common
+    )
+    data = paths[["cases"]].isel(replicate=0, time=slice(1, None), drop=True)
+
+    began, before = time.process_time(), resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    priors = dict.fromkeys(TRUTH, "Flat()")
+    fine = make_likelihood(pose_in_text(model, data, priors=priors, fixed={}, **common, **options))
+    theta = np.zeros(fine.size)
+    for name, part in fine.unpack(theta).items():
+        part[...] = TRUTH[name]
+    likelihood = fine.coarser()
+    likelihood.gradient(theta)
+    ready = time.process_time() - began
+    grown = (resource.getrusage(resource.RUSAGE_SELF).ru_maxrss - before) / 1024
+    while (error := abs(likelihood.terms(theta) - fine.terms(theta)).sum() / rows) > 1e-3:
+        likelihood = likelihood.finer()
+    seconds = min(seconds_per_call(lambda: likelihood.gradient(theta)) for _ in range(3))
+    print(
+        f"{label}: {seconds * 1e3:.3g} ms, error {error:.0e} a row; "
+        f"ready in {ready:.1f} s, peak memory up {grown:.0f} MB",
+        flush=True,
+    )
+
+
+def staged(compartments: int) -> str:
+    """An SIRS model with its infectious period in stages."""
+    stages = ["I", *(f"I{index}" for index in range(2, compartments - 1))]
+    moves = [
+        f'leave_{here} = "{here} -> {there} @ {len(stages)} * gamma * {here}"'
+        for here, there in zip(stages, [*stages[1:], "R"], strict=True)
+    ]
+    return "\n".join(
+        [
+            f"compartments = {['S', *stages, 'R']}\n[transitions]",
+            f'infection = "S -> I @ R0 * gamma * S * ({" + ".join(stages)}) / N"',
+            'waning = "R -> S @ omega * R"',
+            *moves,
+        ]
+    )
+
+
+if __name__ == "__main__":
+    wanted = sys.argv[1:] or ["rows", "parameters", "population", "compartments"]
+    measure("first model")
+    for rows in (200, 2000, 20_000) if "rows" in wanted else ():
+        measure(f"{rows} rows", rows=rows)
+    if "parameters" in wanted:
+        measure("4 parameters", rows=397)
+        measure("400 parameters", rows=397, varying={"R0": "RandomWalk(step=7)"})
+    for population in (1e2, 1e3, 1e5, 1e7, 1e9) if "population" in wanted else ():
+        measure(f"N {population:.0e}", population=population)
+    for count in (3, 12, 32) if "compartments" in wanted else ():
+        measure(f"{count} compartments", staged(count))

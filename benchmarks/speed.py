@@ -1,0 +1,201 @@
+"""epinfer beside its peers, for docs/speed.md.
+
+    python benchmarks/speed.py PEERS_PYTHON [filter] [scan] [school] [simulation] [cores] [startup]
+
+PEERS_PYTHON has benchmarks/peers/requirements.txt installed; `make benchmark` sees to that. The two
+sides take turns on the same core, and their answers must agree. Use an otherwise idle machine.
+"""
+
+import ctypes
+import json
+import os
+import statistics
+import subprocess
+import sys
+import tempfile
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+os.environ["OMP_NUM_THREADS"] = os.environ["OPENBLAS_NUM_THREADS"] = "1"
+
+import numpy as np
+from peers.serve import seconds_per_call
+
+import epinfer as ep
+from epinfer.inference.stack import az
+from epinfer.likelihood import base
+from epinfer.likelihood.choose import make_likelihood
+from epinfer.likelihood.problem import Problem
+from epinfer.likelihood.timeline import Timeline
+
+Result = dict[str, Any]
+
+ROUNDS = 5
+TRUTH = {"beta": 0.5, "gamma": 0.2, "omega": 0.02, "rho": 0.5}
+SIRS: dict[str, Any] = {"population": 1e5, "initial": {"S": 40_000, "I": 5455, "R": 54_545}}
+REPORTED = {"cases": "Binomial(infection, rho)"}
+SCHOOL = ["sir", "school", "-N", "763", "--observe", "in_bed ~ Poisson(I)", "--initial", "I=1"]
+
+
+@contextmanager
+def on_one_core() -> Iterator[None]:
+    """Child processes inherit the choice. Only Linux offers it."""
+    if not hasattr(os, "sched_setaffinity"):
+        yield
+        return
+    before = os.sched_getaffinity(0)
+    os.sched_setaffinity(0, {min(before)})
+    try:
+        yield
+    finally:
+        os.sched_setaffinity(0, before)
+
+
+def race(
+    peer: str, task: Any, ours: dict[str, Callable[[], Result]], allowed: Any, rounds: int = ROUNDS
+) -> None:
+    """Print each of our forms against a peer. `allowed` is the most that the answers may differ."""
+    command = [sys.argv[1], str(Path(__file__).with_name("peers") / f"{peer}.py")]
+    pipes: dict[str, Any] = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
+    with on_one_core(), subprocess.Popen(command, **pipes) as child:
+        print(json.dumps(task), file=child.stdin, flush=True)
+        runs: dict[str, list[Result]] = {label: [] for label in (peer, *ours)}
+        for _ in range(rounds):
+            print(file=child.stdin, flush=True)
+            runs[peer].append(json.loads(child.stdout.readline()))
+            for label, run in ours.items():
+                runs[label].append(run())
+    theirs = statistics.median(result["seconds"] for result in runs[peer])
+    print(f"{peer} {runs[peer][0].get('note', '')}: {theirs * 1e6:.4g} us")
+    for label in ours:
+        gaps = np.abs(np.subtract(runs[label][0]["answer"], runs[peer][0]["answer"]))
+        if np.any(gaps > allowed):
+            sys.exit(f"The answers differ: {runs[label][0]} and {runs[peer][0]}")
+        own = statistics.median(result["seconds"] for result in runs[label])
+        print(f"  {label}: {own * 1e6:.4g} us, {theirs / own:.2f} times as fast; gap {gaps[0]:.1g}")
+
+
+def sirs_data() -> Any:
+    paths = ep.simulate("sirs", TRUTH, times=range(0, 1401, 7), observe=REPORTED, seed=1, **SIRS)
+    return paths[["cases"]].isel(replicate=0, time=slice(1, None), drop=True)
+
+
+def gradient_of(data: Any, tolerance: float | None) -> Callable[[], Result]:
+    """The C function that the sampler calls. Without a tolerance it takes one step a day."""
+    options = {"observe": REPORTED, "priors": dict.fromkeys(TRUTH), "fixed": {}, **SIRS}
+    likelihood = make_likelihood(Problem(ep.load_model("sirs"), data, method="gaussian", **options))
+    if tolerance is None:
+        days = np.arange(7 * data.sizes["time"])
+        likelihood.timeline = Timeline(np.append(days, len(days)) * 1.0, days[6::7], days % 7 == 6)
+    likelihood = likelihood._with_tolerance(tolerance or 1e6)
+    theta, y = np.array([TRUTH[name] for name in likelihood.free]), likelihood.y
+    arrays = [theta, y, np.ones(len(y)), np.empty(len(y)), np.empty(len(theta))]
+    address, context = (ctypes.c_int64 * 2).from_address(likelihood.handle.address)
+    function, pointers = base._FUNCTION(address), [array.ctypes.data for array in arrays]
+
+    def run() -> Result:
+        seconds = seconds_per_call(lambda: function(context, *pointers, 1))
+        gradient = likelihood.unpack(arrays[4])
+        return {"seconds": seconds, "answer": [arrays[3].sum(), *(gradient[k] for k in TRUTH)]}
+
+    return run
+
+
+def filter_against(peer: str) -> None:
+    data = sirs_data()
+    forms = {"7 steps a week": None, "as accurate": 1e-5, "as a fit samples": 1e-2}
+    ours = {label: gradient_of(data, tolerance) for label, tolerance in forms.items()}
+    scale = np.abs(ours["as accurate"]()["answer"])
+    task = {"y": data["cases"].values.astype(float).tolist(), "theta": list(TRUTH.values())}
+    race(peer, task, ours, np.append(0.02, 1e-3 * scale[1:].max() * np.ones(4)))
+
+
+def school() -> None:
+    """Seconds for each effective draw, of the whole call of `fit` with a warm cache."""
+    priors = {"beta": "LogNormal(log(2), 0.5)", "gamma": "LogNormal(log(0.5), 0.5)"}
+    priors["k"] = "LogNormal(log(10), 1)"
+    options = {"population": 763, "initial": {"I": 1}, "priors": priors, "progress": False}
+    options |= {"observe": {"in_bed": "NegativeBinomial(I, k)"}, "cores": 1}
+
+    def run() -> Result:
+        began = time.perf_counter()
+        fit = ep.fit("sir", "school", seed=1, **options)
+        seconds, draws = time.perf_counter() - began, [fit.posterior[k].values for k in priors]
+        ess = min(float(az.ess(array)) for array in draws)
+        means, sds = (f(np.log(draws), axis=(1, 2)) for f in (np.mean, np.std))
+        return {"seconds": seconds / ess, "answer": means, "sds": sds}
+
+    task = {"y": ep.example_data("school")["in_bed"].values.tolist()}
+    # The peer's steps of a tenth of a day bias it a little.
+    race("pypomp_school", task, {"fit": run}, 0.5 * run()["sds"], rounds=1)
+
+
+def simulation() -> None:
+    """Seconds for each event, of the whole call of `simulate`."""
+
+    def run() -> Result:
+        began = time.perf_counter()
+        path = ep.simulate("sirs", TRUTH, times=range(2001), seed=1, **SIRS)
+        seconds = time.perf_counter() - began
+        events = sum(int(path[name].sum()) for name in ("infection", "recovery", "waning"))
+        return {"seconds": seconds / events, "answer": [float(path["I"].mean()), events]}
+
+    task = {"rates": list(TRUTH.values())[:3], "initial": SIRS["initial"], "days": 2000}
+    race("rebop_sirs", task, {"simulate": run}, 0.01 * np.array(run()["answer"]))
+
+
+def cores() -> None:
+    data = ep.example_data("london").isel(time=slice(200))
+    known = {"covariates": ep.example_data("london-demography"), "progress": False, "seed": 1}
+    work: dict[str, Callable[[int], Any]] = {
+        "16 replicates": lambda count: ep.simulate(
+            "sirs", TRUTH, times=range(2001), replicates=16, seed=1, cores=count, **SIRS
+        ),
+        "a whole fit of 4 chains": lambda count: ep.fit(
+            "measles", data, draws=500, cores=count, **known
+        ),
+    }
+    for label, run in work.items():
+        run(2)
+        pairs = [[timed(run, count) for count in (1, 2)] for _ in range(2)]
+        one, two = np.min(pairs, axis=0)
+        print(f"{label}: {one:.2f} s on one core, {two:.2f} s on two, {one / two:.2f} times")
+
+
+def startup() -> None:
+    """Whole processes. The empty cache is that of both epinfer and PyTensor."""
+    with tempfile.TemporaryDirectory() as folder:
+        caches = {"EPINFER_CACHE_DIR": folder, "PYTENSOR_FLAGS": f"base_compiledir={folder}"}
+        quiet: dict[str, Any] = {"env": os.environ | caches, "check": True, "capture_output": True}
+
+        def process(*arguments: str, rounds: int = 3) -> float:
+            command = [sys.executable, *arguments]
+            return min(timed(subprocess.run, command, **quiet) for _ in range(rounds))
+
+        fit = ["-m", "epinfer", "fit", *SCHOOL, "--seed", "1", "-o", f"{folder}/fit.nc"]
+        cold, warm, floor = process(*fit, rounds=1), process(*fit), process("-c", "import pymc")
+        print(f"import pymc {floor:.1f} s; a fit {warm - floor:.1f} s more, ", end="")
+        print(f"or {cold - floor:.1f} s more with an empty cache")
+        print(f"epinfer --help {process('-m', 'epinfer', '--help'):.2f} s; ", end="")
+        print(f"import epinfer {process('-c', 'import epinfer'):.2f} s")
+
+
+def timed(function: Callable[..., Any], *arguments: Any, **options: Any) -> float:
+    began = time.perf_counter()
+    function(*arguments, **options)
+    return time.perf_counter() - began
+
+
+if __name__ == "__main__":
+    parts: dict[str, Callable[[], None]] = {
+        "filter": lambda: filter_against("jax_filter"),
+        "scan": lambda: filter_against("scan_filter"),
+    } | {part.__name__: part for part in (school, simulation, cores, startup)}
+    if len(sys.argv) < 2 or not set(sys.argv[2:]) <= set(parts):
+        sys.exit(__doc__)
+    for name in sys.argv[2:] or parts:
+        parts[name]()
+        sys.stdout.flush()
