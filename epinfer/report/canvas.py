@@ -51,7 +51,10 @@ def draw(panels: Sequence[Panel], ax: Any, size: tuple[float, float] = WIDE) -> 
     for panel, one in zip(panels, axes, strict=True):
         panel(one)
     if key := _key(axes):
-        axes[0].legend(key.values(), key.keys(), frameon=False, fontsize="small")
+        # The search for the best place is slow among many points, and a map has no empty one.
+        crowded = any(artist.get_rasterized() for artist in axes[0].get_children())
+        place = "upper right" if crowded else "best"
+        axes[0].legend(key.values(), key.keys(), loc=place, frameon=crowded, fontsize="small")
     return axes[0].figure.figure
 
 
