@@ -1,10 +1,11 @@
 """The accuracy and the cost of extinction times.
 
-    python benchmarks/extinction.py [grid] [measles] [posterior]
+    python benchmarks/extinction.py [grid] [measles] [posterior] [loads]
 
 grid       every method that `auto` can switch to, forced, against the exact answer
 measles    `auto` at N = 300,000 and 3 million, and large deviations beside it
 posterior  the cost of the derived quantities, and their error against exact answers
+loads      large deviations against simulation, for viral loads
 """
 
 import itertools
@@ -110,7 +111,31 @@ def posterior() -> None:
         )
 
 
+def loads() -> None:
+    for (r0, alpha), sizes in {
+        (4 / 3, 14): (300, 1000, 3000, 4000),
+        (3, 14): (100, 300, 600),
+        (2, 100): (2000, 8000),
+        (1.1, 1): (500, 2000),
+        (1.5, 1): (60, 150),
+        (4, 1): (15,),
+        (2, 0.1): (20, 40),
+        (0.8, 14): (1000,),
+    }.items():
+        for size in sizes:
+            arguments = ("dissipative-contact", {"R0": r0, "alpha": alpha, "r": 1})
+            options = {"population": size, "max_events": 3e8}
+            found = ep.extinction_time(*arguments, **options, method="simulation", seed=1)
+            rough, _, warned = attempt(*arguments, **options, method="large-deviation")
+            print(
+                f"R0 {r0:.3g}, alpha / r {alpha}, N {size}: simulation {found.log10_mean:.3f} +- "
+                f"{found.log10_error:.3f}, large deviations {rough - found.log10_mean:+.3f}",
+                "warned" * warned,
+                flush=True,
+            )
+
+
 if __name__ == "__main__":
-    parts = {"grid": grid, "measles": measles, "posterior": posterior}
+    parts = {"grid": grid, "measles": measles, "posterior": posterior, "loads": loads}
     for name in sys.argv[1:] or parts:
         parts[name]()

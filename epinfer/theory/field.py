@@ -25,7 +25,7 @@ from epinfer.language.algebra import (
 from epinfer.language.dynamics import Dynamics, dynamics_of, gradient
 from epinfer.language.scenario import Scenario
 from epinfer.language.system import Flow, System
-from epinfer.theory.load_equations import all_or_nothing, without_squares
+from epinfer.theory.load_equations import without_squares
 
 
 class Equations:
@@ -46,14 +46,12 @@ class Equations:
         Whether a total that only chance moves is held at its initial value.
     """
 
-    def __init__(
-        self, system: System, wanted: tuple[str, ...], zeros: frozenset[str], lumped: bool
-    ) -> None:
+    def __init__(self, system: System, wanted: tuple[str, ...], zeros: frozenset[str]) -> None:
         # Eliminating the susceptible keeps the counts that get small as the variables.
         dynamics = dynamics_of(system, wanted, spare=susceptible_compartments(system))
         self.loads = system.model.kind == viral_load.KIND
         if self.loads:
-            dynamics = (all_or_nothing if lumped else without_squares)(dynamics, system)
+            dynamics = without_squares(dynamics, system)
         self.system, self.dynamics = system, _with_steady_total_held(dynamics, system)
         self.holds_total = self.dynamics is not dynamics
         self.names, self.variables = self.dynamics.names, self.dynamics.variables
@@ -167,14 +165,9 @@ class Field:
         return result.reshape(*result.shape[:-1], len(self.jumps), *[len(self.names)] * order)
 
 
-def field_of(
-    scenario: Scenario, values: Mapping[str, Any], *, wide: bool = False, lumped: bool = False
-) -> Field:
-    """The field of what the infected depend on. `wide` adds whatever else a rate depends on.
-
-    With `lumped`, viral loads are all or nothing.
-    """
-    equations = equations_of(scenario, values, wide=wide, lumped=lumped)
+def field_of(scenario: Scenario, values: Mapping[str, Any], *, wide: bool = False) -> Field:
+    """The field of what the infected depend on. `wide` adds whatever else a rate depends on."""
+    equations = equations_of(scenario, values, wide=wide)
     if equations.depends_on_time:
         raise ModelError(
             f"The rates of '{scenario.model.name}' depend on the time t, so it has no equilibrium "
@@ -200,15 +193,13 @@ def field_of(
     )
 
 
-def equations_of(
-    scenario: Scenario, values: Mapping[str, Any], *, wide: bool = False, lumped: bool = False
-) -> Equations:
+def equations_of(scenario: Scenario, values: Mapping[str, Any], *, wide: bool = False) -> Equations:
     system, infected = scenario.system, scenario.model.infected
     # A compartment that no rate depends on only keeps a tally, and never settles.
     active = tuple(c for c in system.compartments if c in (*infected, *names_in(*system.rates)))
     wanted = infected if infected and not wide else active or system.compartments
     zeros = frozenset(name for name in system.parameters if not np.any(values[name]))
-    return _equations(system, wanted, zeros, lumped)
+    return _equations(system, wanted, zeros)
 
 
 _equations = functools.lru_cache(maxsize=64)(Equations)

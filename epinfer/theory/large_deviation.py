@@ -13,9 +13,9 @@ from scipy.integrate import cumulative_trapezoid, quad
 from epinfer._errors import NumericalError
 from epinfer.theory.birth_death import births_and_deaths, is_birth_death
 from epinfer.theory.equilibria import all_equilibria, growth_rates
-from epinfer.theory.field import Field, field_of
+from epinfer.theory.field import Field
 from epinfer.theory.instanton import WEAK_DAMPING, Instanton, find_instanton
-from epinfer.theory.linear import covariance_at
+from epinfer.theory.load_deviation import load_instanton
 from epinfer.theory.regime import Regime
 from epinfer.theory.window import barrier_correction
 
@@ -59,7 +59,7 @@ def large_deviation(regime: Regime, barrier: float) -> Deviation:
     if is_birth_death(field):
         path = _one_dimensional(field, regime.state[0], barrier)
     elif field.equations.loads:
-        path = _of_loads(regime)
+        path = load_instanton(regime)
     else:
         path = find_instanton(field, regime.state)
     correction = 0.0 if barrier else barrier_correction(path.action)
@@ -81,17 +81,6 @@ def _diffuses(regime: Regime) -> bool:
     """One diffusion stands for the model if all else is much quicker and counts are not tiny."""
     pace = max(abs(regime.rest.growth[0]), regime.window.rate[0])
     return regime.recovery_of_others > 3 * pace and regime.window.spread[0] @ regime.field.vital > 3
-
-
-def _of_loads(regime: Regime) -> Instanton:
-    """The path of all-or-nothing loads, with their noise scaled to give V its true variance."""
-    if not regime.state[1] < regime.state[0] * (1 - 1e-9):
-        raise NumericalError("Loads that do not decay make the model 'sis'. Use that one.")
-    lumped = field_of(regime.scenario, regime.values, lumped=True)
-    path = find_instanton(lumped, regime.state)
-    excess = covariance_at(lumped, regime.rest.state)[0, 1, 1] / regime.covariance()[1, 1]
-    prefactor = path.log_prefactor + np.log(excess) / 2
-    return path._replace(action=path.action * excess, log_prefactor=prefactor)
 
 
 def _one_dimensional(field: Field, top: float, bottom: float) -> Instanton:

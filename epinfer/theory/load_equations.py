@@ -21,16 +21,3 @@ def without_squares(dynamics: Dynamics, system: System) -> Dynamics:
     )
     names = tuple(name for name in dynamics.compartments if name != SQUARES)
     return replace(dynamics, compartments=names, flows=tuple(flows))
-
-
-def all_or_nothing(dynamics: Dynamics, system: System) -> Dynamics:
-    """Reactions with the same drift and more noise: a load drops from 1 to 0 at the rate alpha."""
-    alpha, r = system.value_of("alpha"), system.value_of("r")
-    (infection, recovery, *_), infected, loads = dynamics.flows, symbol("I"), symbol("V")
-    flows = (
-        replace(infection, jump={"I": 1, "V": 1}),
-        replace(recovery, rate=alpha * loads, jump={"V": -1}),
-        replace(recovery, rate=r * loads, jump={"I": -1, "V": -1}),
-        replace(recovery, rate=r * (infected - loads), jump={"I": -1}),
-    )
-    return replace(dynamics, compartments=("I", "V"), flows=flows)

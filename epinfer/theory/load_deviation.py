@@ -1,0 +1,67 @@
+"""The likeliest path to extinction for viral loads, from models of reactions that approach them.
+
+Let a load be K units that each decay at the rate alpha. For every K this has the drift of the
+continuous load, and its extra noise is in proportion to 1 / K. So, very nearly, is the inverse of
+its action, which is extrapolated from small K.
+"""
+
+import functools
+
+import numpy as np
+from numpy.polynomial import polynomial
+
+from epinfer._errors import NumericalError
+from epinfer.language.algebra import evaluate_all
+from epinfer.language.model import Model
+from epinfer.language.scenario import Scenario, make_scenario
+from epinfer.language.viral_load import RATES
+from epinfer.simulation.viral_load import plain_rates
+from epinfer.theory.field import field_of
+from epinfer.theory.instanton import Instanton, find_instanton
+from epinfer.theory.regime import Regime
+
+
+def load_instanton(regime: Regime) -> Instanton:
+    """The states of the path are I and V."""
+    if (expressions := plain_rates(regime.scenario.system)) is None:
+        raise NumericalError("For viral loads, the large-deviation method needs constant rates.")
+    rates = dict(zip(RATES, evaluate_all(expressions, regime.values).ravel(), strict=True))
+    if not rates["alpha"] > 0:
+        raise NumericalError("Loads that do not decay make the model 'sis'. Use that one.")
+    # Slow decay needs a third point, as the extrapolation then bends.
+    units = np.arange(1, 3 if rates["alpha"] >= rates["r"] else 4)
+    paths = [
+        _with_units(int(k), rates | {"N": regime.field.size[0]}, regime.state[0]) for k in units
+    ]
+    inverses = [1 / path.action for path in paths]
+    action, finest = 1 / polynomial.polyfit(1 / units, inverses, len(units) - 1)[0], paths[-1]
+    if not finest.action * 0.99 < action < finest.action * 3:
+        raise NumericalError("The action of viral loads could not be extrapolated.")
+    # Less noise acts as a larger population, and the prefactor grows as the root of that.
+    prefactor = finest.log_prefactor + np.log(action / finest.action) / 2
+    return finest._replace(action=action, log_prefactor=prefactor)
+
+
+def _with_units(units: int, values: dict[str, float], infected: float) -> Instanton:
+    field, alpha, r = field_of(_scenario(units), values), values["alpha"], values["r"]
+    state, inflow = np.empty(units + 1), r * infected
+    for k in range(units, -1, -1):
+        state[k] = inflow / (k * alpha + r)
+        inflow = k * alpha * state[k]
+    path = find_instanton(field, state)
+    loads = path.states @ np.arange(units + 1) / units
+    return path._replace(states=np.column_stack([path.states.sum(axis=1), loads]))
+
+
+@functools.cache
+def _scenario(units: int) -> Scenario:
+    """Xk counts the infected with k units left."""
+    names = [f"X{k}" for k in range(units + 1)]
+    total = " + ".join(f"{k} * X{k}" for k in range(1, units + 1))
+    flows = [f"-> X{units} @ lambda * (N - {' - '.join(names)}) * ({total}) / ({units} * N)"]
+    flows += [f"X{k} -> X{k - 1} @ {k} * alpha * X{k}" for k in range(1, units + 1)]
+    flows += [f"{name} -> @ r * {name}" for name in names]
+    lines = [f"compartments = {names}", f"infected = {names[1:]}", "[transitions]"]
+    lines += [f"flow{index} = '{flow}'" for index, flow in enumerate(flows)]
+    model = Model.from_toml("\n".join(lines))
+    return make_scenario(model, RATES, population=1, initial=None, observe={})
