@@ -23,6 +23,7 @@ from epinfer.language.scenario import Column
 from epinfer.likelihood import recursion, update
 from epinfer.likelihood.base import evaluate
 from epinfer.likelihood.cells import is_count
+from epinfer.likelihood.doubts import filter_doubts
 from epinfer.likelihood.problem import Problem
 from epinfer.likelihood.series import SeriesLikelihood
 from epinfer.likelihood.states import smoothed_states, values_at_rows
@@ -38,8 +39,6 @@ METHODS = {
 # The integrator's error in one step, in units of the process noise.
 DEFAULT_TOLERANCE, COARSEST, FINEST = 1e-6, 1e-2, 1e-8
 MAX_TAPE_BYTES = 2**29
-# A count this many nats below the others' typical score is an outlier.
-_SURPRISE = 9.0
 
 
 class History(NamedTuple):
@@ -118,20 +117,7 @@ class FilterLikelihood(SeriesLikelihood):
     def doubts(self, draws: Mapping[str, np.ndarray]) -> list[str]:
         thetas = self.pack(draws)
         theta = max(thetas[:: len(thetas) // 8 + 1], key=lambda draw: self.terms(draw).sum())
-        history = self.history(theta)
-        counted = np.array(self.laws)[self.columns] != update.REAL
-        typical = -0.5 * np.log(2 * np.pi * history.variances + counted)
-        odd = np.flatnonzero(self.terms(theta) < typical - _SURPRISE - np.log(len(self.y)))
-        if not odd.size:
-            return []
-        cell = odd[0]
-        return [
-            f"The model cannot explain {odd.size} of the {len(self.y)} values, and they may pull "
-            f"the fit. The first is '{self.series.columns[self.columns[cell]]}', "
-            f"{self.series.where(self.rows[cell])}: {self.y[cell]:.12g} where it expects "
-            f"{history.means[cell]:.3g}. Check them, allow more noise (NegativeBinomial), or let "
-            "cases be imported."
-        ]
+        return filter_doubts(self, theta)
 
     @functools.cached_property
     def moments(self) -> Any:

@@ -48,6 +48,7 @@ def test_the_result_prints_is_summarised_and_is_saved(verified, school_fit, tmp_
     assert "verification" not in {**school_fit.attrs, **school_fit.posterior.attrs}
 
 
+@pytest.mark.filterwarnings("ignore:The method 'ode' leaves out")
 def test_the_ode_fit_is_unreliable(school, school_priors):
     data = ep.example_data("school")
     with pytest.warns(ep.EpinferWarning, match="unreliable.*method 'lna'"):

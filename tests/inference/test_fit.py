@@ -32,7 +32,8 @@ def test_ode_matches_the_published_fit(school):
     """Grinsztajn et al. (2021)."""
     priors = {"beta": "Normal(2, 1)", "gamma": "Normal(0.4, 0.5)", "phi": "Exponential(5)"}
     options = school | {"observe": {"in_bed": "NegativeBinomial(I, 1 / phi)"}}
-    fit = ep.fit("sir", DATA, **options, priors=priors, method="ode", seed=1, progress=False)
+    with pytest.warns(ep.EpinferWarning, match="far too narrow"):
+        fit = ep.fit("sir", DATA, **options, priors=priors, method="ode", seed=1, progress=False)
     published = {"beta": (1.64, 1.74, 1.85), "gamma": (0.45, 0.54, 0.64), "R0": (2.74, 3.22, 3.83)}
     for name, expected in published.items():
         found = np.quantile(fit.posterior[name], [0.025, 0.5, 0.975])
@@ -134,6 +135,7 @@ def test_warns_of_an_uninformed_parameter_and_an_outlier(school, school_priors):
     data = DATA.copy(deep=True)
     data["in_bed"][11] = 300
     assert "cannot explain" in doubts("sir", data, **options)
+    assert "takes counts as normal" in doubts("sir", DATA, method="gaussian", **options)
 
 
 def test_warns_of_several_modes(school_priors):

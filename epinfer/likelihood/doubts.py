@@ -1,0 +1,56 @@
+"""Signs that a filter is outside its range, or that its model does not suit the data."""
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from epinfer.likelihood.update import REAL
+
+if TYPE_CHECKING:
+    from epinfer.likelihood.filtering import FilterLikelihood, History
+
+# A count this many nats below the others' typical score is an outlier.
+_SURPRISE = 9.0
+# A count with a smaller mean is far from normal.
+_FEW = 5.0
+
+
+def filter_doubts(likelihood: "FilterLikelihood", theta: np.ndarray) -> list[str]:
+    history = likelihood.history(theta)
+    counted = np.array(likelihood.laws)[likelihood.columns] != REAL
+    found = [
+        _about_method(likelihood.problem.method, history.means[counted]),
+        _about_outliers(likelihood, likelihood.terms(theta), history, counted),
+    ]
+    return [doubt for doubt in found if doubt]
+
+
+def _about_method(method: str, counts: np.ndarray) -> str:
+    if method == "ode":
+        return (
+            "The method 'ode' leaves out the randomness of the process, so its intervals are "
+            "usually far too narrow. Use it only to compare with 'lna'."
+        )
+    if method == "gaussian" and (few := np.sum(counts < _FEW)):
+        return (
+            f"The method 'gaussian' takes counts as normal, but {few} of them have a mean below "
+            f"{_FEW:g}, so its intervals may be biased and too narrow. Use the method 'lna'."
+        )
+    return ""
+
+
+def _about_outliers(
+    likelihood: "FilterLikelihood", terms: np.ndarray, history: "History", counted: np.ndarray
+) -> str:
+    typical = -0.5 * np.log(2 * np.pi * history.variances + counted)
+    odd = np.flatnonzero(terms < typical - _SURPRISE - np.log(len(terms)))
+    if not odd.size:
+        return ""
+    cell, series = odd[0], likelihood.series
+    return (
+        f"The model cannot explain {odd.size} of the {len(terms)} values, and they may pull the "
+        f"fit. The first is '{series.columns[likelihood.columns[cell]]}', "
+        f"{series.where(likelihood.rows[cell])}: {likelihood.y[cell]:.12g} where it expects "
+        f"{history.means[cell]:.3g}. Check them, allow more noise (NegativeBinomial), or let "
+        "cases be imported."
+    )
