@@ -44,4 +44,7 @@ def _per_case(rates: list[sympy.Expr], infected: list[str], known: Mapping[str, 
     matrix = flat.reshape(*whole.shape, len(infected))
     caused = whole - evaluate_all(rates, {**known, **dict.fromkeys(infected, 0.0)})
     linear = np.einsum("...jl,...l->...j", matrix, counts)
-    return matrix * np.where(linear != 0, caused / linear, 1.0)[..., np.newaxis]
+    return (
+        matrix
+        * np.divide(caused, linear, out=np.ones_like(caused), where=linear != 0)[..., np.newaxis]
+    )
