@@ -18,7 +18,12 @@ from epinfer.language.viral_load import RATES
 from epinfer.simulation.viral_load import plain_rates
 from epinfer.theory.field import field_of
 from epinfer.theory.instanton import Instanton, find_instanton
+from epinfer.theory.linear import covariance_at
 from epinfer.theory.regime import Regime
+
+# A spiral that turns more than this is slow to follow. Its noise acts as a diffusion, so the
+# variance of V gives the factor by which K = 1 is off.
+_SLOW = 20
 
 
 def load_instanton(regime: Regime) -> Instanton:
@@ -29,12 +34,13 @@ def load_instanton(regime: Regime) -> Instanton:
     if not rates["alpha"] > 0:
         raise NumericalError("Loads that do not decay make the model 'sis'. Use that one.")
     # Slow decay needs a third point, as the extrapolation then bends.
-    units = np.arange(1, 3 if rates["alpha"] >= rates["r"] else 4)
-    paths = [
-        _with_units(int(k), rates | {"N": regime.field.size[0]}, regime.state[0]) for k in units
-    ]
-    inverses = [1 / path.action for path in paths]
-    action, finest = 1 / polynomial.polyfit(1 / units, inverses, len(units) - 1)[0], paths[-1]
+    units = np.arange(1, 2 if regime.turning > _SLOW else 3 if rates["alpha"] >= rates["r"] else 4)
+    values = rates | {"N": regime.field.size[0]}
+    paths, variances = zip(*(_with_units(k, values, regime.state[0]) for k in units), strict=True)
+    inverses, finest = [1 / path.action for path in paths], paths[-1]
+    action = 1 / polynomial.polyfit(1 / units, inverses, len(units) - 1)[0]
+    if len(units) == 1:
+        action *= variances[0] / regime.covariance()[1, 1]
     if not finest.action * 0.99 < action < finest.action * 3:
         raise NumericalError("The action of viral loads could not be extrapolated.")
     # Less noise acts as a larger population, and the prefactor grows as the root of that.
@@ -42,15 +48,16 @@ def load_instanton(regime: Regime) -> Instanton:
     return finest._replace(action=action, log_prefactor=prefactor)
 
 
-def _with_units(units: int, values: dict[str, float], infected: float) -> Instanton:
+def _with_units(units: int, values: dict[str, float], infected: float) -> tuple[Instanton, float]:
+    """The path, and the stationary variance of V."""
     field, alpha, r = field_of(_scenario(units), values), values["alpha"], values["r"]
     state, inflow = np.empty(units + 1), r * infected
     for k in range(units, -1, -1):
         state[k] = inflow / (k * alpha + r)
         inflow = k * alpha * state[k]
-    path = find_instanton(field, state)
-    loads = path.states @ np.arange(units + 1) / units
-    return path._replace(states=np.column_stack([path.states.sum(axis=1), loads]))
+    path, loads = find_instanton(field, state), np.arange(units + 1) / units
+    states = np.column_stack([path.states.sum(axis=1), path.states @ loads])
+    return path._replace(states=states), loads @ covariance_at(field, state[None])[0] @ loads
 
 
 @functools.cache

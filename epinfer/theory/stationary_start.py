@@ -22,7 +22,7 @@ from epinfer.theory.regime import Regime, regime_of, warn_if_several
 
 # The events to simulate for a few states, and for thousands.
 _FEW, _MANY = 1e7, 2e8
-_LINE = exact.Effort((20_000, 0, 0, 0), 1e-3)
+_SMALL = exact.Effort((20_000, 12_000, 3_000, 1_000), 1e-3)
 
 
 def stationary_states(
@@ -39,7 +39,7 @@ def stationary_states(
     regimes, generator = regime_of(scenario, values), generator_for(seed, 0)
     warn_if_several(regimes.rest, regimes.field)
     if len(regimes.field) == 1:
-        events, effort = (_MANY, exact.MODEST) if count > 8 else (_FEW, _LINE)
+        events, effort = (_MANY, exact.MODEST) if count > 8 else (_FEW, _SMALL)
         states = _draw(regimes, count, _plan(events, 4 * count), effort, branch(seed, 1), whole)
     else:
         states = _draw_each(regimes, generator, branch(seed, 1), whole)
@@ -56,8 +56,8 @@ def _draw_each(
     groups = _alike(regimes.window.z, np.flatnonzero(~far), 64 if is_birth_death(field) else 8)
     for index, rows in enumerate(groups):
         middle, events = rows[len(rows) // 2], np.clip(_MANY * len(rows) / 4000, _FEW, _MANY)
-        plan = _plan(events, len(rows) // 2)
-        drawn = _draw(regimes.at(middle), len(rows), plan, _LINE, branch(seed, index), whole)
+        plan = _plan(events, len(rows))
+        drawn = _draw(regimes.at(middle), len(rows), plan, _SMALL, branch(seed, index), whole)
         scale = np.divide(spread[rows], spread[middle], out=0 * drawn, where=spread[middle] > 0)
         moved = centre[rows] + (drawn - centre[middle]) * scale
         # Those who were alive stay so.
@@ -77,7 +77,7 @@ def _alike(z: np.ndarray, rows: np.ndarray, most: int) -> list[np.ndarray]:
 
 
 def _plan(events: float, samples: int) -> Plan:
-    size = int(np.clip(samples // 4, 32, 256))
+    size = int(np.clip(samples // 4, 64, 256))
     return Plan(events, samples=samples, islands=min(samples // 2048 + 1, 8), most=size)
 
 

@@ -170,3 +170,10 @@ def test_the_default_frequencies_show_the_peak():
 def test_bad_input_is_explained(call, message):
     with pytest.raises(ep.EpinferError, match=message):
         call()
+
+
+@pytest.mark.parametrize("function", [ep.spectrum, ep.quasi_stationary, ep.extinction_time])
+@pytest.mark.parametrize("model", ["spatial-sir", "front"])
+def test_spatial_models_have_no_lasting_state(function, model):
+    with pytest.raises(ep.ModelError, match="has a single outbreak and so no"):
+        function(model, {}, population=100)

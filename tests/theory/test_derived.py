@@ -2,18 +2,8 @@ import numpy as np
 import pytest
 
 import epinfer as ep
-from epinfer.language.scenario import make_scenario
-from epinfer.theory.derived import derived_quantities
 
 LASTING = {"R0", "resilience", "oscillation_frequency", "spectral_peak", "log10_extinction_time"}
-
-
-def derive(model, params, population):
-    scenario = make_scenario(
-        ep.load_model(model), params, population=population, initial=None, observe={}
-    )
-    seed = np.random.SeedSequence(0)
-    return derived_quantities(scenario, params | scenario.constants, seed=seed)
 
 
 def scatter(centres, sd, count=500):
@@ -22,7 +12,7 @@ def scatter(centres, sd, count=500):
 
 
 @pytest.mark.parametrize("population", [300, 100_000])
-def test_draws_on_both_sides_of_the_threshold_match_closed_forms(population):
+def test_draws_on_both_sides_of_the_threshold_match_closed_forms(derive, population):
     draws = scatter({"R0": 1.1, "gamma": 1, "omega": 0.25}, 0.2)
     draws["R0"][0] = 1.0
     found = derive("sirs", draws, population)
@@ -48,7 +38,7 @@ def test_draws_on_both_sides_of_the_threshold_match_closed_forms(population):
         ("sirs", {"R0": 2, "gamma": 1, "omega": 0.25}, 300, 0.1, 0.1),
     ],
 )
-def test_interpolated_times_match_exact_ones(model, centres, population, sd, tolerance):
+def test_interpolated_times_match_exact_ones(derive, model, centres, population, sd, tolerance):
     draws = scatter(centres, sd)
     found = derive(model, draws, population)["log10_extinction_time"]
     assert found.attrs["design_points"] < 50
@@ -59,14 +49,14 @@ def test_interpolated_times_match_exact_ones(model, centres, population, sd, tol
         assert found[row] == pytest.approx(exact.log10_mean, abs=tolerance)
 
 
-def test_a_change_of_clock_needs_one_solution():
+def test_a_change_of_clock_needs_one_solution(derive):
     gamma = np.geomspace(0.1, 10, 50)
     found = derive("sis", {"R0": 2, "gamma": gamma}, 100)["log10_extinction_time"]
     np.testing.assert_allclose(found, 8.107539 - np.log10(gamma), atol=1e-5)
     assert found.attrs["design_points"] == 1
 
 
-def test_a_single_outbreak_has_r0_and_final_size_only():
+def test_a_single_outbreak_has_r0_and_final_size_only(derive):
     draws = scatter({"R0": 1.3, "gamma": 0.3, "I0": 5}, 0.4)
     found = derive("sir", draws, 1000)
     assert set(found) == {"R0", "final_size"}
@@ -75,7 +65,7 @@ def test_a_single_outbreak_has_r0_and_final_size_only():
     np.testing.assert_allclose(1 - size, escaped, atol=1e-6)
 
 
-def test_the_quantities_follow_the_structure(declare):
+def test_the_quantities_follow_the_structure(declare, derive):
     def sis(force):
         return declare("S I", "I", f"S -> I @ b * S * {force} / N", "I -> S @ I", extra=start)
 
@@ -84,7 +74,7 @@ def test_the_quantities_follow_the_structure(declare):
     assert set(derive(sis("(I + 0.1)"), draws, 100)) == LASTING - {"log10_extinction_time"}
 
 
-def test_what_cannot_be_computed_is_left_out_with_the_reason(declare):
+def test_what_cannot_be_computed_is_left_out_with_the_reason(declare, derive):
     model = declare("I", "I", "I -> 2 I @ b * I", "I -> @ I")
     with pytest.warns(ep.EpinferWarning, match="Left out: resilience.*no stable equilibrium"):
         assert set(derive(model, scatter({"b": 2}, 0.1), None)) == {"R0"}

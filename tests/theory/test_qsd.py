@@ -89,3 +89,30 @@ def test_each_replicate_starts_from_the_law_of_its_own_parameters():
 def test_a_single_outbreak_has_no_stationary_start():
     with pytest.raises(ep.ModelError, match="single outbreak"):
         ep.simulate("sir", {"R0": 2, "gamma": 1}, population=99, times=[0], initial="stationary")
+
+
+@pytest.mark.parametrize("population", [150, 100_000])
+def test_many_draws_start_near_the_laws_of_their_own_parameters(population):
+    scenario = make_scenario(
+        ep.load_model("sirs"), SIRS, population=population, initial="stationary", observe={}
+    )
+    # These two are about equally far from the threshold.
+    sets = [SIRS, SIRS | {"R0": 1.8, "omega": 0.35}]
+    values = scenario.values(SIRS) | {k: np.tile([p[k] for p in sets], 1000) for k in SIRS}
+    states = starting_states(scenario, values, 2000, np.random.SeedSequence(3), whole=True)
+    assert (states.sum(axis=1) == population).all()
+    for params, drawn in zip(sets, (states[::2], states[1::2]), strict=True):
+        law = ep.quasi_stationary("sirs", params, population=population)
+        # Each half is worth about 500 independent states.
+        assert (abs(drawn.mean(axis=0) - law.mean) < 4 * law.sd / np.sqrt(500)).all()
+        np.testing.assert_allclose(drawn.std(axis=0), law.sd, rtol=4 / np.sqrt(1000))
+
+
+@pytest.mark.parametrize("r0", [0.9, 3])
+def test_a_stationary_start_fills_the_stages_of_a_delay(r0):
+    options = {"initial": "stationary", "replicates": 500, "seed": 4, "times": [0]}
+    observe = {"cases": "Poisson(delay(infection, 2, 1))"}
+    start = ep.simulate("sis", {"R0": r0, "gamma": 1}, population=200, observe=observe, **options)
+    assert (start.S + start.I == 200).all()
+    held, fed = start.infection_delayed_stage1.values, r0 * (start.S * start.I).values / 100
+    assert held.mean() == pytest.approx(fed.mean(), abs=4 * (held - fed).std() / np.sqrt(500) + 1)

@@ -1,0 +1,37 @@
+"""White noise on a rate is either taken in or refused."""
+
+import numpy as np
+import pytest
+
+import epinfer as ep
+
+
+@pytest.fixture(scope="module")
+def noisy(declare):
+    flows = "S -> I @ 2 * S * I / N", "I -> S @ I"
+    return declare("S I", "I", *flows, extra='[noise]\nflow0 = "s"')
+
+
+def test_the_covariance_and_the_spectrum_take_in_the_noise(noisy):
+    options, variance = {"population": 2000}, 1000 + (0.06 * 1000) ** 2 / 2
+    with pytest.warns(ep.EpinferWarning, match="Left out: log10_extinction_time.*noise"):
+        result = ep.analyze(noisy, {"s": 0.06}, **options)
+    assert "gaussian_critical_size" not in result
+    assert result.covariance[1, 1] == pytest.approx(variance)
+    power = ep.spectrum(noisy, {"s": 0.06}, frequencies=[0], **options).power
+    assert power[0, 1] == pytest.approx(2 * variance)
+    options |= {"initial": "stationary", "replicates": 400, "seed": 1}
+    paths = ep.simulate(noisy, {"s": 0.06}, times=[0, 3], **options)
+    np.testing.assert_allclose(paths.I.var("replicate"), variance, rtol=4 * np.sqrt(2 / 400))
+
+
+def test_extinction_under_noise_is_simulated_or_refused(noisy):
+    options = {"population": 20, "seed": 2}
+    found = ep.extinction_time(noisy, {"s": 0.5}, max_events=3e6, **options)
+    assert found.method == "simulation"
+    assert found.log10_mean < ep.extinction_time(noisy, {"s": 0}, **options).log10_mean - 0.2
+    for method in ("exact", "large-deviation"):
+        with pytest.raises(ep.NumericalError, match="noise on the rates"):
+            ep.extinction_time(noisy, {"s": 0.5}, method=method, **options)
+    with pytest.raises(ep.NumericalError, match="noise on the rates"):
+        ep.quasi_stationary(noisy, {"s": 0.5}, method="exact", **options)
