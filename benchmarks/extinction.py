@@ -120,11 +120,12 @@ def loads() -> None:
         (1.5, 1): (60, 150),
         (4, 1): (15,),
         (2, 0.1): (20, 40),
-        (0.8, 14): (1000,),
+        (0.8, 14): (1000, 100_000),
+        (0.5, 1): (1000,),
     }.items():
         for size in sizes:
             arguments = ("dissipative-contact", {"R0": r0, "alpha": alpha, "r": 1})
-            options = {"population": size, "max_events": 3e8}
+            options = {"population": size, "max_events": 3e8, "cores": 1}
             found = ep.extinction_time(*arguments, **options, method="simulation", seed=1)
             rough, _, warned = attempt(*arguments, **options, method="large-deviation")
             print(

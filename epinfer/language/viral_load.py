@@ -47,9 +47,9 @@ def load_flows(
     yield r * squares, {SQUARES: -1}, (("V", "V", 1),)
 
 
-def split_initial(initial: Any) -> tuple[Any, np.ndarray | None]:
+def split_initial(kind: str, initial: Any) -> tuple[Any, np.ndarray | None]:
     """The initial counts that {"loads": ...} stands for, and the loads of the infected."""
-    if not isinstance(initial, Mapping) or "loads" not in initial:
+    if kind != KIND or not isinstance(initial, Mapping) or "loads" not in initial:
         return initial, None
     try:
         loads = np.array(initial["loads"], dtype=float, ndmin=1)

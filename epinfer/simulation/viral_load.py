@@ -67,25 +67,6 @@ def marks_of(loads: np.ndarray) -> np.ndarray:
         return np.maximum(np.log(loads), -1e300)
 
 
-def advance(
-    rates: np.ndarray,
-    marks: np.ndarray,
-    room: np.ndarray,
-    duration: float,
-    generator: np.random.Generator,
-    stop: np.ndarray,
-) -> tuple[np.ndarray, np.ndarray, float]:
-    """One population's marks after `duration`, its I, V and V2, and the number of events.
-
-    `room` is scratch space with a place for each of the N individuals.
-    """
-    segments = Segments(np.array([0.0, duration]), np.ones(1, dtype=int))
-    room[: len(marks)], states, events = marks, np.zeros((2, 3)), np.zeros((2, 2))
-    outputs = (states, events, np.empty((0, 0)))
-    _run(rates[None], segments, room, len(marks), *outputs, MAX_EVENTS, generator, stop)
-    return room[: int(states[1, 0])] - rates[1] * duration, states[1], events.sum()
-
-
 def loads_like(state: np.ndarray) -> np.ndarray:
     """Loads with a given number and sum, and about a given sum of squares.
 
@@ -108,7 +89,58 @@ def loads_like(state: np.ndarray) -> np.ndarray:
 
 
 @entry_point
+def advance(
+    rates: Array,
+    marks: Array,
+    bounds: Array,
+    room: Array,
+    duration: float,
+    generator: np.random.Generator,
+    stop: Array,
+) -> tuple[Array, Array, float]:
+    """Move on many populations, whose marks lie end to end between the `bounds`.
+
+    Returns their new marks, their I, V and V2, and the number of events. `rates` has one row, of
+    lambda, alpha, r and N, and `room` is scratch space for N marks.
+    """
+    segments = Segments(np.array([0.0, duration]), np.ones(1, np.int64))
+    states, events, none = np.zeros((2, 3)), np.zeros((2, 2)), np.zeros((0, 0))
+    moved, counts, end = np.empty(2 * len(marks)), np.zeros((len(bounds) - 1, 3)), 0
+    for row in range(len(counts)):
+        infected = bounds[row + 1] - bounds[row]
+        for i in range(infected):
+            room[i] = marks[bounds[row] + i]
+        _fill(rates, segments, room, infected, states, events, none, MAX_EVENTS, generator, stop)
+        infected = int(states[1, 0])
+        if end + infected > len(moved):
+            moved, full = np.empty(2 * (end + infected)), moved
+            for i in range(end):
+                moved[i] = full[i]
+        for i in range(infected):
+            moved[end + i] = room[i] - rates[0, 1] * duration
+        counts[row, 0], counts[row, 1], counts[row, 2] = infected, states[1, 1], states[1, 2]
+        end += infected
+    return moved[:end], counts, events[1, 0] + events[1, 1]
+
+
+@entry_point
 def _run(
+    c: Array,
+    segments: Segments,
+    marks: Array,
+    infected: int,
+    states: Array,
+    events: Array,
+    loads: Array,
+    limit: int,
+    generator: np.random.Generator,
+    stop: Array,
+) -> bool:
+    return _fill(c, segments, marks, infected, states, events, loads, limit, generator, stop)
+
+
+@kernel
+def _fill(
     c: Array,
     segments: Segments,
     marks: Array,

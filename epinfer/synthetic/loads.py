@@ -11,7 +11,7 @@ from epinfer.simulation.request import MAX_RECORDED
 
 
 def given_loads(model: Model, initial: Any) -> tuple[Any, np.ndarray | None]:
-    return viral_load.split_initial(initial) if model.kind == viral_load.KIND else (initial, None)
+    return viral_load.split_initial(model.kind, initial)
 
 
 def room_for_loads(model: Model, method: str, shape: tuple[int, int, int]) -> np.ndarray:

@@ -56,27 +56,30 @@ class Counts:
 class Loads:
     """Copies of a model of viral loads. Each is an array of the logarithms of its loads."""
 
-    # A call from Python costs about as much as this many events.
-    OVERHEAD = 1000
+    # Handling a copy for one stage costs about as much as this many events.
+    OVERHEAD = 60
 
     def __init__(self, regime: Regime, generator: np.random.Generator, stop: np.ndarray) -> None:
         rates = viral_load.plain_rates(regime.scenario.system)
         assert rates
         self.options = (generator, stop)
-        self.rates = evaluate_all([*rates, POPULATION], regime.values).ravel()
-        self.room = np.empty(round(self.rates[3]))
+        self.rates = evaluate_all([*rates, POPULATION], regime.values).reshape(1, 4)
+        self.room = np.empty(round(self.rates[0, 3]))
 
     def members_like(self, counts: np.ndarray) -> np.ndarray:
         loads = (viral_load.marks_of(viral_load.loads_like(state)) for state in counts)
         return np.fromiter(loads, dtype=object)
 
     def move(self, members: np.ndarray, clock: float, duration: float) -> Stage:
-        arguments = (self.room, duration, *self.options)
-        moved = [viral_load.advance(self.rates, marks, *arguments) for marks in members]
-        marks, states, events = zip(*moved, strict=True)
-        counts, (contact, decay, recovery, _) = np.array(states), self.rates
+        bounds = np.cumsum([0, *map(len, members)])
+        options = (self.room, float(duration), *self.options)
+        marks, counts, events = viral_load.advance(
+            self.rates, np.concatenate(members), bounds, *options
+        )
+        marks = np.split(marks, np.cumsum(counts[:-1, 0]).astype(int))
+        contact, decay, recovery, _ = self.rates[0]
         dead = counts[:, 1] <= FADED / max(contact / (decay + recovery), 1.0)
-        cost = sum(events) + self.OVERHEAD * len(members) + counts[:, 0].sum() / 2
+        cost = events + self.OVERHEAD * len(members) + counts[:, 0].sum() / 2
         return Stage(np.fromiter(marks, dtype=object), counts, dead, cost)
 
 

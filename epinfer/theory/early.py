@@ -29,6 +29,7 @@ def simulate_from(
     start: np.ndarray,
     horizons: np.ndarray,
     *,
+    loads: np.ndarray | None,
     span: float,
     log_remainder: float,
     events: float,
@@ -42,7 +43,8 @@ def simulate_from(
 
     def run(count: int, method: str, key: int) -> tuple[np.ndarray, float]:
         starts, system = np.tile(start, (count, 1)), field.equations.system
-        paths = run_paths(Request(system, values, starts, times, method, branch(seed, key), cores))
+        own = branch(seed, key)
+        paths = run_paths(Request(system, values, starts, times, method, own, cores, loads=loads))
         return field.reduce(paths.states) @ field.equations.cases > 0, paths.events.sum() / count
 
     guess = span * np.abs(field.rates(field.reduce(start)[None])).sum() + 3 * start.sum()

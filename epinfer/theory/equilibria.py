@@ -29,7 +29,8 @@ def disease_free(field: Field) -> np.ndarray:
         totals = weights.sum(axis=2, keepdims=True)
         shares = weights / np.where(totals > 0, totals, 1.0)
         counts = counts * (totals[..., 0] == 0) + np.einsum("sc,sco->so", counts, shares)
-    start, imports = field.reduce(counts) * ~field.vital, field.jumps[:, field.vital].any(axis=1)
+    start = field.reduce(counts) * ~(field.vital | field.equations.cases)
+    imports = field.jumps[:, field.vital].any(axis=1)
     return newton(field, start, free=~field.vital, ignored=imports)
 
 

@@ -12,6 +12,7 @@ from epinfer._errors import ArgumentError, NumericalError
 from epinfer.language.arguments import as_choice, as_count, as_number
 from epinfer.language.library import ModelLike
 from epinfer.language.scenario import Scenario
+from epinfer.language.viral_load import split_initial
 from epinfer.simulation.streams import Seed, branch, seed_sequence
 from epinfer.theory import exact, lifetime
 from epinfer.theory.arguments import as_numbers
@@ -123,7 +124,8 @@ def extinction_time(
             found = job.from_rest(regime_of(scenario, values))
             chances = found.chances(horizons)
         else:
-            found, chances = job.from_state(scenario, values, rates)
+            _, loads = split_initial(model.kind, initial)
+            found, chances = job.from_state(scenario, values, rates, loads)
     except OutOfReachError as error:
         raise NumericalError(f"{error} The method 'auto' picks one that applies.") from None
     lifetime.warn_of_limits(rates, found.reliable)
@@ -162,7 +164,11 @@ class _Job:
         return lifetime.by_gaussian(regime, self.method, self.depth)
 
     def from_state(
-        self, scenario: Scenario, values: Mapping[str, float], rates: Field
+        self,
+        scenario: Scenario,
+        values: Mapping[str, float],
+        rates: Field,
+        loads: np.ndarray | None,
     ) -> tuple[Lifetime, np.ndarray]:
         counts = rates.rounded(np.maximum(rates.initial[0], 0.0), scenario.model.compartments)
         start = rates.reduce(counts).astype(int)
@@ -192,6 +198,7 @@ class _Job:
             values,
             counts,
             self.horizons,
+            loads=loads,
             span=span,
             log_remainder=later.log_time,
             events=self.plan.events,

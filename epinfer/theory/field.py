@@ -29,7 +29,7 @@ from epinfer.theory.load_equations import without_squares
 
 
 class Equations:
-    """The symbolic side of a field, once the parameters in `zeros` are set to 0.
+    """The symbolic side of a field, once the constants in `zeros` are set to 0.
 
     Attributes
     ----------
@@ -42,21 +42,32 @@ class Equations:
         differ only for viral `loads`, where V is vital and I outlasts it.
     spreads
         What each flow adds to the diffusion at a rate of 1, shape (flows, variables, variables).
+    written
+        Each transition's rate in the model's own compartments.
     holds_total
         Whether a total that only chance moves is held at its initial value.
     """
 
-    def __init__(self, system: System, wanted: tuple[str, ...], zeros: frozenset[str]) -> None:
+    def __init__(
+        self, system: System, wanted: tuple[str, ...], zeros: frozenset[sympy.Expr]
+    ) -> None:
         # Eliminating the susceptible keeps the counts that get small as the variables.
         dynamics = dynamics_of(system, wanted, spare=susceptible_compartments(system))
         self.loads = system.model.kind == viral_load.KIND
         if self.loads:
             dynamics = without_squares(dynamics, system)
+        dynamics = dynamics.with_rates(_without(flow.rate, zeros) for flow in dynamics.flows)
         self.system, self.dynamics = system, _with_steady_total_held(dynamics, system)
-        self.holds_total = self.dynamics is not dynamics
+        held = [
+            whole for total, whole in self.dynamics.totals.items() if total not in dynamics.totals
+        ]
+        self.holds_total = any(
+            flow.rate != 0 and sum(flow.jump.get(name, 0) for name in names_in(*held))
+            for flow in dynamics.flows
+        )
         self.names, self.variables = self.dynamics.names, self.dynamics.variables
-        flows = [replace(f, rate=_without(f.rate, zeros)) for f in self.dynamics.flows]
-        self.flows = tuple(flow for flow in flows if flow.rate != 0 and (flow.jump or flow.pairs))
+        self.flows = tuple(f for f in self.dynamics.flows if f.rate != 0 and (f.jump or f.pairs))
+        self.written = {flow.name: _without(flow.rate, zeros) for flow in system.flows}
         self.noises = [_without(flow.noise, zeros) for flow in self.flows]
         self.noisy = any(noise != 0 for noise in self.noises)
         self.depends_on_time = any(flow.rate.has(TIME) for flow in self.flows)
@@ -198,11 +209,19 @@ def equations_of(scenario: Scenario, values: Mapping[str, Any], *, wide: bool = 
     # A compartment that no rate depends on only keeps a tally, and never settles.
     active = tuple(c for c in system.compartments if c in (*infected, *names_in(*system.rates)))
     wanted = infected if infected and not wide else active or system.compartments
-    zeros = frozenset(name for name in system.parameters if not np.any(values[name]))
+    zeros = frozenset(part for part in _constants(system) if not np.any(evaluate(part, values)))
     return _equations(system, wanted, zeros)
 
 
 _equations = functools.lru_cache(maxsize=64)(Equations)
+
+
+@functools.lru_cache(maxsize=64)
+def _constants(system: System) -> set[sympy.Expr]:
+    """The parameters, and the parts of rates such as 1 - p that can be 0 when no parameter is."""
+    parameters = set(map(symbol, system.parameters))
+    parts = (part for rate in system.rates for part in rate.atoms(sympy.Add, sympy.Function))
+    return parameters | {part for part in parts if part.free_symbols <= parameters}
 
 
 def susceptible_compartments(system: System) -> tuple[str, ...]:
@@ -218,7 +237,7 @@ def _with_steady_total_held(dynamics: Dynamics, system: System) -> Dynamics:
     names = names_in(*dynamics.drift)
     trials = np.random.default_rng(0).uniform(0.5, 1.0, (len(names), 4 * len(dynamics.names)))
     drifts = np.nan_to_num(evaluate_all(dynamics.drift, dict(zip(names, trials, strict=True))))
-    if not system.model.infected or drifts.ndim < 2:
+    if not system.model.infected or drifts.ndim < 2 or not drifts.any():
         return dynamics
     steady = null_space(drifts, 1e-12)
     if steady.shape[1] != 1:
@@ -253,8 +272,8 @@ def _spread(flow: Flow, names: tuple[str, ...]) -> np.ndarray:
     return np.array([[weights.get(frozenset((a, b)), 0.0) for a in names] for b in names])
 
 
-def _without(rate: sympy.Expr, zeros: frozenset[str]) -> sympy.Expr:
-    simpler = rate.xreplace({symbol(name): sympy.S.Zero for name in zeros})
+def _without(rate: sympy.Expr, zeros: frozenset[sympy.Expr]) -> sympy.Expr:
+    simpler = rate.xreplace(dict.fromkeys(zeros, sympy.S.Zero))
     return rate if simpler.has(sympy.zoo, sympy.nan) else simpler
 
 

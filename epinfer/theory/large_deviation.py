@@ -54,8 +54,8 @@ def large_deviation(regime: Regime, barrier: float) -> Deviation:
     if not regime.persists or (diffuses and regime.z < 0.01):
         if not np.isfinite(window.log_time[0]):
             raise NumericalError("The model is exactly critical: its mean lifetime is infinite.")
-        sound = diffuses or regime.z < -2
-        return Deviation(float(window.log_time[0]), 0.0, None, sound and not field.equations.loads)
+        sound = regime.z < -2 or (diffuses and not field.equations.loads)
+        return Deviation(float(window.log_time[0]), 0.0, None, sound)
     if is_birth_death(field):
         path = _one_dimensional(field, regime.state[0], barrier)
     elif field.equations.loads:

@@ -72,7 +72,7 @@ def by_exact(regime: Regime, effort: exact.Effort) -> Lifetime:
 def by_large_deviation(regime: Regime, barrier: float | None = None) -> Lifetime:
     found = large_deviation(regime, barrier_of(regime) if barrier is None else barrier)
     # The path ends where transmission does. Without one, the count is a typical one.
-    end = found.path.states[-1] if found.path else regime.window.spread[0] / 2
+    end = found.path.states[-1] if found.path else regime.window.spread[0] + 1
     delays = delays_after(regime, cases_before(regime, end[None], 0.0))
     return Lifetime("large-deviation", found.log_time, None, found.action, found).followed_by(
         delays
@@ -128,6 +128,9 @@ def by_best(
         return by_exact(regime, effort)
     rough = attempt_large_deviation(regime) if rough is None else rough
     expected = expected_log_time(regime, rough)
+    if isinstance(rough, Lifetime) and regime.field.equations.loads and regime.z < -2:
+        # Far below the threshold, copies of viral loads all fade together.
+        return rough
     # A sound approximation is worth about as much as a hundred simulated extinctions.
     wanted = 100 if isinstance(rough, Lifetime) and rough.reliable else 10
     if events_needed(regime, plan, expected, wanted) <= plan.events:
@@ -136,7 +139,7 @@ def by_best(
     if is_hopeless(regime):
         return by_large_deviation(regime)
     if isinstance(rough, NumericalError):
-        raise NumericalError(f"The model is too large to solve exactly or to simulate. {rough}")
+        raise NumericalError(f"Neither an exact solution nor simulation is in reach. {rough}")
     return rough
 
 

@@ -63,7 +63,8 @@ def load_distribution(
     >>> law.susceptible.item(), round(law.cdf.item(), 3)
     (0.75, 0.988)
     """
-    model, (initial, given) = model_of_loads(model), split_initial(initial)
+    model = model_of_loads(model)
+    initial, given = split_initial(model.kind, initial)
     levels = np.arange(1, 201) / 200 if loads is None else as_numbers(loads, "Each load")
     if not ((levels > 0) & (levels <= 1)).all():
         raise ArgumentError("Each load must be above 0 and at most 1.")

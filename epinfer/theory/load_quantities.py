@@ -46,7 +46,7 @@ def analyze_loads(model: Model, params: Any, population: Any, *options: Any) -> 
         spiral_lambda_high=((), 2 * removal**2 / recovery * (1 + root), rate),
         mean_squared_load=((), mean_load * removal / (removal + decay), {"units": "1"}),
     )
-    if mean_load:
+    if mean_load and decay:
         frequency = np.sqrt(recovery * (contact - decay))
         result["oscillator_frequency"] = (), frequency, {"units": f"radians / {unit}"}
     return result

@@ -20,7 +20,7 @@ class Peak(NamedTuple):
 
 
 def final_size(field: Field) -> np.ndarray:
-    """The share of the population that is ever infected, the first cases included."""
+    """The infections per head, the first cases included. A second infection counts again."""
     course, _ = _integrate(field, t_eval=[_HORIZON])
     return course.y[:, -1].reshape(len(field), -1)[:, -1] / _population(field)
 

@@ -88,12 +88,15 @@ def _run_island(
     members = copies.members_like(states)
     burn_in, stage = _burn_in(regime), _first_stage(regime)
     clock, events, deaths, decay, duration, seen = 0.0, 0.0, 0, 0.0, 0.0, 0
+    shortest = stage / 16
     kept, remains = [], [states[:0, 0]]
     while not stop[0]:
         moved, counts, dead, cost = copies.move(members, clock, stage)
         events += cost
         if dead.all():
-            stage /= 4
+            # Loads that infect nobody fade at the same moment, however short the stage.
+            if (stage := stage / 4) < shortest / 1000:
+                return _Island(states, remains[0], 0.0, 0.0)
             continue
         parents = np.arange(size)
         parents[dead] = generator.choice(np.flatnonzero(~dead), dead.sum())
@@ -111,7 +114,7 @@ def _run_island(
         elif plan.deaths and events * plan.islands > 2 * plan.events:
             break
         if dead.mean() > 0.3:
-            stage /= 2
+            stage = max(stage / 2, min(stage, shortest))
     return _Island(np.concatenate(kept or [states]), np.concatenate(remains), decay, duration)
 
 

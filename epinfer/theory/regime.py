@@ -13,6 +13,7 @@ from epinfer.language.arguments import as_mapping
 from epinfer.language.conditions import check_values
 from epinfer.language.library import ModelLike, load_model
 from epinfer.language.scenario import Scenario, make_scenario
+from epinfer.language.viral_load import split_initial
 from epinfer.theory.equilibria import Equilibrium, newton, require_stable, settle
 from epinfer.theory.field import Field, equations_of, field_of
 from epinfer.theory.linear import covariance_at
@@ -25,6 +26,7 @@ def scenario_at(
 ) -> tuple[Scenario, dict[str, float]]:
     """A user's arguments, checked. The initial state need not be complete where it is unused."""
     model, params = load_model(model), as_mapping(params, "params")
+    initial, _ = split_initial(model.kind, initial)
     options = {"population": population, "observe": {}}
     scenario = make_scenario(model, params, initial=initial, **options)
     system, needed = scenario.system, scenario.parameters
@@ -100,7 +102,7 @@ class Regime:
     def relaxation(self) -> float:
         """The rate at which the survivors forget where they started."""
         own = np.fmax(abs(self.rest.growth[0]), self.window.rate[0] if self.mortal else 0.0)
-        return float(min(own, self.recovery_of_others or np.inf))
+        return float(np.fmax(min(own, self.recovery_of_others or np.inf), 1e-300))
 
     @functools.cached_property
     def centre(self) -> np.ndarray:

@@ -36,16 +36,37 @@ def _sources(equations: Equations, name: str) -> list[str]:
 
 @functools.lru_cache(maxsize=64)
 def lasting_flows(equations: Equations) -> np.ndarray:
-    """Which flows can go on for ever, because others can undo what they change."""
-    flows, width = equations.jumps.shape
-    # Each flux is a part up to 1, whose sum is maximised, and a free remainder.
-    solution = linprog(
-        np.repeat([-1.0, 0.0], flows),
-        A_eq=np.tile(equations.jumps.T, 2),
-        b_eq=np.zeros(width),
-        bounds=[(0, 1)] * flows + [(0, None)] * flows,
+    """Which flows can go on for ever: others undo what they change, and no leak drains them."""
+    (flows, width), lasting = equations.jumps.shape, np.ones(len(equations.flows), dtype=bool)
+    while True:
+        # Each flux is a part up to 1, whose sum is maximised, and a free remainder.
+        solution = linprog(
+            np.repeat([-1.0, 0.0], flows),
+            A_eq=np.tile(equations.jumps.T, 2),
+            b_eq=np.zeros(width),
+            bounds=[(0, top if allowed else 0) for top in (1, None) for allowed in lasting],
+        )
+        lasting = solution.x[:flows] > 0.5
+        leaks = [flow.name for flow, kept in zip(equations.flows, lasting, strict=True) if not kept]
+        drained = np.array([_drains(equations, leaks, flow.name) for flow in equations.flows])
+        if not (lasting & drained).any():
+            return lasting
+        lasting &= ~drained
+
+
+def _drains(equations: Equations, leaks: list[str], name: str) -> bool:
+    """Whether one of the `leaks` takes from what a transition needs, whenever that one runs."""
+    system, rates = equations.system, equations.written
+    if name not in rates or not leaks:
+        return False
+    needed = [x for x in system.states if _vanishes(rates[name].xreplace({x: sympy.S.Zero}))]
+    rest = {x: sympy.S.Zero for x in system.states if x not in needed}
+    return any(
+        any(system.model.transitions[leak].change(x.name) < 0 for x in needed)
+        and not _vanishes(rates[leak].xreplace(rest))
+        for leak in leaks
+        if leak in rates
     )
-    return solution.x[:flows] > 0.5
 
 
 @functools.lru_cache(maxsize=64)

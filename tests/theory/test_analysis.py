@@ -69,6 +69,26 @@ def test_a_rate_of_zero_removes_its_transition():
     assert "final_size" in ep.analyze("sirs", SIRS | {"omega": 0}, population=100)
 
 
+@pytest.mark.parametrize("lasting", [0.4, 1])
+def test_a_loop_that_leaks_is_a_single_outbreak(declare, lasting):
+    flows = ["S -> I @ 3 * S * I / N", "I -> T @ I", "T -> L @ p * T", "T -> S @ (1 - p) * T"]
+    model = declare("S I T L", "I", *flows, extra='[initial]\nS = "N - I"\nI = 1')
+    result = ep.analyze(model, {"p": lasting}, population=1000)
+    assert set(result) == {"R0", "final_size", "peak_prevalence", "peak_time"}
+    # A share p of the infections ends in L.
+    path = ep.simulate(model, {"p": lasting}, population=1000, times=[0, 500], method="ode")
+    assert result.final_size == pytest.approx(path.L[0, 1].item() / 1000 / lasting, rel=1e-4)
+    endemic = ep.analyze(model, {"p": 0}, population=40)
+    sirs = ep.analyze("sirs", {"R0": 3, "gamma": 1, "omega": 1}, population=40)
+    for name in ("resilience", "log10_extinction_time"):
+        assert endemic[name].item() == pytest.approx(sirs[name].item(), rel=1e-4)
+
+
+def test_a_factor_that_is_zero_removes_its_transition(declare):
+    model = declare("S I R", "I", "S -> I @ 2 * S * I / N", "I -> R @ I", "R -> S @ (1 - p) * R")
+    assert "final_size" in ep.analyze(model, {"p": 1}, population=100)
+
+
 def test_r0_of_a_vector_borne_infection_is_per_generation(declare):
     model = declare(
         "S I U V",

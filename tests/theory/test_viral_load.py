@@ -102,7 +102,7 @@ def test_the_extinction_time_is_that_of_paths_from_the_stationary_start():
 
 
 def test_one_case_without_contacts_lasts_until_it_recovers():
-    options = {"population": 50, "initial": {"I": 1}, "seed": 5, "max_events": 3e7}
+    options = {"population": 50, "initial": {"loads": [0.5]}, "seed": 5, "max_events": 3e7}
     found = ep.extinction_time(MODEL, {"lambda": 1e-6, "alpha": 2, "r": 5}, **options)
     assert found.log10_mean == pytest.approx(np.log10(1 / 5), abs=4 * found.log10_error)
 
