@@ -62,9 +62,12 @@ class SurvivorLikelihood(LatticeLikelihood):
         sums = np.bincount(group, pressure[order], size).reshape(-1, _GROUPS)
         self.pressures, self.shares = sums / np.maximum(members, 1), members / self.counts[:, None]
 
-        rough = reproduction_number_from(survived, pressure)
-        escape = np.exp(-rough * pressure)
-        self.dispersion = 1 + rough**2 * (escape**2 @ pressure) / (escape @ (1 - escape))
+        # A map without cases has no noise in its pressure, and leaves R0 at its prior.
+        self.dispersion = 1 + 1e-9
+        if pressure.any():
+            rough = reproduction_number_from(survived, pressure)
+            escape = np.exp(-rough * pressure)
+            self.dispersion += rough**2 * (escape**2 @ pressure) / (escape @ (1 - escape))
 
     def _given(self) -> tuple[str, ...]:
         """The map shows only beta / gamma, so a gamma that the file defines keeps that value."""

@@ -39,7 +39,7 @@ def limit_densities(
 
     first = np.stack([susceptible, infectious])
     yield first
-    smallest = 1e-8 * (infectious.max() or 1 / shares.size)
+    smallest = 1e-8 * max(infectious.max(), 1 / shares.size if rates.spark else 1e-100)
     solver = RK45(slope, times[0], first.ravel(), times[-1], rtol=1e-7, atol=smallest)
 
     def is_over() -> bool:

@@ -196,6 +196,11 @@ def test_bad_records(table, spoil, options, message):
         value(spoil(table), **options)
 
 
+def test_a_map_without_cases_says_nothing_about_R0(outbreak):
+    untouched, params = outbreak.survived * 0 + 1, {"range": 0.15, "seeded_patches": 0.1}
+    assert value(untouched, params | {"R0": 1}) == value(untouched, params | {"R0": 5}) > -1
+
+
 def test_bad_maps(outbreak):
     with pytest.raises(ep.DataError, match="goes back to an earlier state"):
         value(outbreak.state.assign_coords(time=outbreak.time.values[::-1]))
