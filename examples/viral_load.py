@@ -38,29 +38,31 @@ left.legend()
 peak = ep.analyze(MODEL, rates, population=size).spectral_peak.item()
 print(f"Spectral peak: {peak:.2f} in theory, {seen.power.idxmax().item():.2f} in the paths")
 
-times, generator = np.linspace(0, 5, 51), np.random.default_rng(2)
+times = np.linspace(0, 5, 11)
 limit = ep.noisy_oscillator(MODEL, rates, times=times).xi_variance
 right.plot(times, limit, "k", label="oscillator")
-for contact, size in [(100, 10_000), (1000, 30_000), (10_000, 300_000)][: 2 if quick else 3]:
+# The last population is too large for anything but the linear-noise approximation.
+steps = [(100, 1e4, "exact"), (600, 2e5, "exact"), (3000, 2e6, "exact"), (1e6, 1e12, "lna")]
+for contact, size, method in steps[:1] if quick else steps:
     rates = {"lambda": contact, "alpha": contact * RHO, "r": R}
-    level, moves = size * (1 - RHO - R / contact), []
-    for _ in range(5 if quick else 300):
-        # The theorem starts from independent loads with the equilibrium's law.
-        loads = generator.random(generator.binomial(size, level / size)) ** (contact * RHO / R)
-        path = ep.simulate(
-            MODEL,
-            rates,
-            population=size,
-            times=times / np.sqrt(contact),
-            initial={"loads": np.maximum(loads, 1e-300)},
-            observe={},
-            seed=generator,
-        )
-        moves.append((path.I.values[0] - level) / (np.sqrt(size) * contact**0.25))
-    variance = np.mean(np.square(moves), axis=0)
-    right.plot(times, variance, label=f"lambda {contact:,}, N {size:,}")
+    infected = size * (1 - RHO - R / contact)
+    total = infected * R / (rates["alpha"] + R)
+    paths = ep.simulate(
+        MODEL,
+        rates,
+        population=size,
+        times=times / np.sqrt(contact),
+        # This is the equilibrium. V2 is the sum of the squared loads.
+        initial={"I": infected, "V": total, "V2": total / (2 - total / infected)},
+        method=method,
+        replicates=5 if quick else 150 if method == "exact" else 2000,
+        seed=2,
+    )
+    variance = ((paths.I.values - infected) ** 2).mean(axis=0) / (size * np.sqrt(contact))
+    label = f"lambda {contact:,.0f}, N {size:.0e}, {method}"
+    right.plot(times, variance, ".-", label=label)
     distance = np.linalg.norm(variance - limit) / np.linalg.norm(limit)
-    print(f"lambda {contact:,}, N {size:,}: the variance is {distance:.0%} off the oscillator's")
+    print(f"{label}: the variance is {distance:.0%} off the oscillator's")
 right.set(xlabel="time, in units of 1 / sqrt(lambda)", ylabel="variance of the rescaled I")
 right.legend()
 figure.savefig("viral_load.png", dpi=120)

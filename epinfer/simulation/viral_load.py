@@ -82,7 +82,7 @@ def loads_like(state: np.ndarray) -> np.ndarray:
     size = 1 / min(share, 0.99) - 1
     levels = (np.arange(count) + 0.5) / count
     # Quantiles are slow to find, and smooth on this scale.
-    nodes = levels if count <= _NODES else expit(np.linspace(*logit(levels[[0, -1]]), _NODES))
+    nodes = levels if count <= _NODES else expit(logit(levels[-1]) * np.linspace(-1, 1, _NODES))
     marks = np.log(np.maximum(betaincinv(mean * size, (1 - mean) * size, nodes), 1e-300))
     loads = np.exp(np.interp(np.log(levels), np.log(nodes), marks))
     return np.minimum(loads * mean / max(loads.mean(), 1e-300), 1.0)

@@ -5,6 +5,7 @@ Those who are left recover independently at the rate r. In other models none are
 
 import numpy as np
 
+from epinfer.language.algebra import evaluate
 from epinfer.theory.regime import Regime
 
 _QUANTILES = 1024
@@ -14,7 +15,15 @@ def cases_before(regime: Regime, counts: np.ndarray, interval: float) -> np.ndar
     """How many were infected `interval` earlier, in populations where transmission is over."""
     if not regime.field.equations.loads:
         return np.zeros(len(counts))
-    return counts[:, 0] * np.exp(_recovery_rate(regime) * interval)
+    return counts[:, 0] * np.exp(_rate(regime, "r") * interval)
+
+
+def typical_remains(regime: Regime) -> np.ndarray:
+    """At or below the threshold: a typical count, times the chance that a load fades first."""
+    if not regime.field.equations.loads:
+        return np.zeros(1)
+    decay = _rate(regime, "alpha")
+    return (regime.window.spread[:, 0] + 1) * decay / (decay + _rate(regime, "r"))
 
 
 def delays_after(regime: Regime, remains: np.ndarray) -> np.ndarray:
@@ -23,9 +32,10 @@ def delays_after(regime: Regime, remains: np.ndarray) -> np.ndarray:
         return np.zeros(1)
     levels = (np.arange(count := max(_QUANTILES, len(remains))) + 0.5) / count
     exponents = np.log(levels) / np.maximum(np.resize(remains, count), 1e-9)
-    return -np.log(-np.expm1(exponents)) / _recovery_rate(regime)
+    return -np.log(-np.expm1(exponents)) / _rate(regime, "r")
 
 
-def _recovery_rate(regime: Regime) -> float:
-    cases = regime.field.equations.cases
-    return -float(regime.field.drift(cases[None] * 1.0)[0] @ cases)
+def _rate(regime: Regime, name: str) -> float:
+    system = regime.scenario.system
+    empty = dict.fromkeys(system.compartments, 0.0)
+    return float(np.squeeze(evaluate(system.value_of(name), {**regime.values, **empty, "t": 0.0})))

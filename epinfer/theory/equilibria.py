@@ -30,7 +30,7 @@ def disease_free(field: Field) -> np.ndarray:
         shares = weights / np.where(totals > 0, totals, 1.0)
         counts = counts * (totals[..., 0] == 0) + np.einsum("sc,sco->so", counts, shares)
     start = field.reduce(counts) * ~(field.vital | field.equations.cases)
-    imports = field.jumps[:, field.vital].any(axis=1)
+    imports = np.abs(field.jumps) @ field.vital > 0
     return newton(field, start, free=~field.vital, ignored=imports)
 
 

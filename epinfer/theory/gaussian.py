@@ -50,7 +50,7 @@ def are_living(regime: Regime, states: np.ndarray) -> np.ndarray:
 def or_centres(regime: Regime, states: np.ndarray) -> np.ndarray:
     """The states, with one near the equilibrium in place of any that is not a living one."""
     for row in np.flatnonzero(~are_living(regime, states)):
-        states[row] = (regime.at(row) if len(regime.field) > 1 else regime).centre
+        states[row] = (regime.at(int(row)) if len(regime.field) > 1 else regime).centre
     return states
 
 
@@ -77,7 +77,7 @@ def with_downstream(
         _fill_delays(field, wide, np.broadcast_to(~_persisting(regime), len(wide)), generator)
         counts = field.complete(np.maximum(field.rounded(wide, field.names) if whole else wide, 0))
     if field.equations.loads:
-        counts[:, :3] = _possible_loads(*counts.T[:2], np.floor(field.size + 0.5))
+        counts[:, :3] = _possible_loads(counts[:, 0], counts[:, 1], np.floor(field.size + 0.5))
     names = field.equations.system.compartments
     return np.maximum(field.rounded(counts, names) if whole else counts, 0.0)
 

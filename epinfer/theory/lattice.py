@@ -188,4 +188,4 @@ def chain_in_box(field: Field, box: Box, start: np.ndarray, limit: int) -> Chain
 
 
 def _allowed(field: Field, states: np.ndarray) -> np.ndarray:
-    return (field.counts(states) > -1e-9).all(axis=1)
+    return np.asarray((field.counts(states) > -1e-9).all(axis=1))

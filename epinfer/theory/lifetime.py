@@ -7,7 +7,7 @@ import numpy as np
 
 from epinfer._errors import ArgumentError, ModelError, NumericalError, warn
 from epinfer.theory import exact
-from epinfer.theory.aftermath import cases_before, delays_after
+from epinfer.theory.aftermath import cases_before, delays_after, typical_remains
 from epinfer.theory.birth_death import OutOfReachError
 from epinfer.theory.copies import require_copies
 from epinfer.theory.field import Field
@@ -71,12 +71,10 @@ def by_exact(regime: Regime, effort: exact.Effort) -> Lifetime:
 
 def by_large_deviation(regime: Regime, barrier: float | None = None) -> Lifetime:
     found = large_deviation(regime, barrier_of(regime) if barrier is None else barrier)
-    # The path ends where transmission does. Without one, the count is a typical one.
-    end = found.path.states[-1] if found.path else regime.window.spread[0] + 1
-    delays = delays_after(regime, cases_before(regime, end[None], 0.0))
-    return Lifetime("large-deviation", found.log_time, None, found.action, found).followed_by(
-        delays
-    )
+    # The path ends where transmission does.
+    path, wait = found.path, Lifetime("large-deviation", found.log_time, None, found.action, found)
+    remains = cases_before(regime, path.states[-1:], 0.0) if path else typical_remains(regime)
+    return wait.followed_by(delays_after(regime, remains))
 
 
 def by_gaussian(regime: Regime, method: str, depth: float | None) -> Lifetime:

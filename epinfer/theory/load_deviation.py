@@ -36,7 +36,9 @@ def load_instanton(regime: Regime) -> Instanton:
     # Slow decay needs a third point, as the extrapolation then bends.
     units = np.arange(1, 2 if regime.turning > _SLOW else 3 if rates["alpha"] >= rates["r"] else 4)
     values = rates | {"N": regime.field.size[0]}
-    paths, variances = zip(*(_with_units(k, values, regime.state[0]) for k in units), strict=True)
+    paths, variances = zip(
+        *(_with_units(k, values, regime.state[0]) for k in units.tolist()), strict=True
+    )
     inverses, finest = [1 / path.action for path in paths], paths[-1]
     action = 1 / polynomial.polyfit(1 / units, inverses, len(units) - 1)[0]
     if len(units) == 1:

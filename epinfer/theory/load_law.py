@@ -84,7 +84,7 @@ def load_distribution(
         if given is None:
             count = np.clip(np.ceil(counts[0]), 1, _MOST_LOADS)
             given = loads_like(np.append(count, counts[1:] * count / max(counts[0], 1e-300)))
-        course = _course(rates, *counts[:2] / size, elapsed[-1])
+        course = _course(rates, counts[0] / size, counts[1] / size, elapsed[-1])
         parts = [_at_time(rates, levels, t, course, np.sort(given)) for t in elapsed]
     infected, above, density = map(np.array, zip(*parts, strict=True))
     result = xr.Dataset(

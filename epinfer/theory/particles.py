@@ -87,9 +87,10 @@ def _run_island(
     states = with_downstream(regime, _first_states(regime, size, generator), generator, whole=True)
     members = copies.members_like(states)
     burn_in, stage = _burn_in(regime), _first_stage(regime)
-    clock, events, deaths, decay, duration, seen = 0.0, 0.0, 0, 0.0, 0.0, 0
+    clock, events, deaths, decay, duration, seen = 0.0, 0.0, 0, 0.0, 0.0, 0.0
     shortest = stage / 16
-    kept, remains = [], [states[:0, 0]]
+    kept: list[np.ndarray] = []
+    remains = [np.empty(0)]
     while not stop[0]:
         moved, counts, dead, cost = copies.move(members, clock, stage)
         events += cost

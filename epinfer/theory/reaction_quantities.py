@@ -59,6 +59,7 @@ def analyze_reactions(
     scale: float,
     seed: np.random.SeedSequence,
     cores: int | None,
+    *,
     recipes_for: Callable[..., Recipes] = reaction_recipes,
 ) -> xr.Dataset:
     scenario, values = scenario_at(model, params, population, initial)
