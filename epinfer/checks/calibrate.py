@@ -126,9 +126,10 @@ def calibrate(
         records = {index: record for index, record in ledger.records().items() if index < count}
     jobs = {index: (design, index) for index in range(count) if index not in records}
     finished = run_jobs(run_trial, jobs, executor, usable_cores(cores))
-    bar = {"total": len(jobs), "console": Console(stderr=True), "disable": not (progress and jobs)}
+    title, console = f"Fitting {len(jobs)} data sets", Console(stderr=True)
+    shown = track(finished, title, len(jobs), console=console, disable=not (progress and jobs))
     try:
-        for index, record in track(finished, f"Fitting {len(jobs)} data sets", **bar):
+        for index, record in shown:
             records[index] = record
             if ledger:
                 ledger.add(index, record)

@@ -73,8 +73,8 @@ class Plan:
         most = min(MOST_PARTICLES, self.particles * BUDGET / (LEAST_DRAWS * self.cost))
         particles = max(math.ceil(min(self.particles * factor, most)), LEAST_PARTICLES)
         ratio = particles / self.particles
-        scaled = {"cost": self.cost * ratio, "seconds": self.seconds * ratio}
-        return replace(self, particles=particles, noise=self.noise / ratio, **scaled)
+        cost, seconds, noise = self.cost * ratio, self.seconds * ratio, self.noise / ratio
+        return replace(self, particles=particles, noise=noise, cost=cost, seconds=seconds)
 
     def values(self, points: Points, seed: np.random.SeedSequence) -> Values:
         """The log-likelihood at each point. Some are estimated twice, to measure the noise."""

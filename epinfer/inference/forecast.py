@@ -118,7 +118,7 @@ def _walked_on(series: Fitted, name: str, knots: int, generator: np.random.Gener
         return fitted
     prior = priors_of(series.likelihood)[name]
     assert isinstance(prior, Tied)
-    sd = np.reshape(series.draws.get(f"{name}_sd", prior.sd), (-1, 1))
+    sd = prior.sd if isinstance(prior.sd, float) else series.draws[f"{name}_sd"][:, np.newaxis]
     steps = sd * generator.standard_normal((len(fitted), knots - fitted.shape[1]))
     return np.hstack([fitted, moved(fitted[:, -1:], steps.cumsum(axis=1), prior.level.link)])
 

@@ -21,7 +21,7 @@ def hubverse_table(forecast: xr.Dataset, location: str = "all") -> pd.DataFrame:
     rows = values.to_dataframe("value").reset_index()
     return pd.DataFrame(
         {
-            "reference_date": show_time(forecast["origin"].values[()]),
+            "reference_date": show_time(forecast["origin"].values.flat[0]),
             "target": rows["target"].str.removesuffix(SUFFIX),
             "horizon": rows["horizon"],
             "target_end_date": [show_time(time) for time in rows["time"].to_numpy()],

@@ -84,7 +84,7 @@ def warn_of_unused(likelihood: Likelihood) -> None:
 def _plain_prior(likelihood: Likelihood, name: str, positive: bool) -> Prior | None:
     call = _written_prior(likelihood, name)
     positive |= likelihood.defaults.get(name) in likelihood.positive
-    return call and read_prior(call, likelihood.values, positive=positive)
+    return read_prior(call, likelihood.values, positive=positive) if call else None
 
 
 def _written_prior(likelihood: Likelihood, name: str) -> Call | None:

@@ -40,7 +40,7 @@ def read_groups(path: str | os.PathLike[str]) -> tuple[dict[str, xr.Dataset], di
         raise DataError(f"There is no file '{path}'.")
     try:
         with xr.open_datatree(source, engine="h5netcdf", decode_timedelta=False) as tree:
-            attributes = dict(tree.attrs)
+            attributes = {str(key): value for key, value in tree.attrs.items()}
             check_format(attributes, f"'{path}'")
             groups = {name: node.to_dataset().load() for name, node in tree.children.items()}
     except DataError:

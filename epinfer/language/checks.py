@@ -26,9 +26,10 @@ def check_model(model: Model) -> None:
     known = parameter_names(model)
     # A variation brings parameters of its own, whose names begin with that of the one it varies.
     brought = tuple(f"{name}_" for name in model._varying)
-    for name, entry in (*model._priors.items(), *model._varying.items()):
+    entries = {k: v.line for k, v in model._priors.items()}
+    for name, line in (entries | {k: v.line for k, v in model._varying.items()}).items():
         if name not in known and not name.startswith(brought):
-            raise entry.line.error(f"'{name}' is not a parameter. {suggest(name, known)}")
+            raise line.error(f"'{name}' is not a parameter. {suggest(name, known)}")
     for name in model._covariates:
         if name not in (*known, "N"):
             raise ModelError(f"The covariate '{name}' is used nowhere. {suggest(name, known)}")
@@ -56,7 +57,7 @@ def check_sources(system: System) -> None:
     names = names_in(*system.rates)
     values = {name: np.exp(generator.uniform(-3, 2, probes)) for name in names}
     values |= {name: generator.integers(1, 60, probes) * 1.0 for name in system.compartments}
-    values["N"] = sum(values[name] for name in system.compartments)
+    values["N"] = np.sum([values[name] for name in system.compartments], axis=0)
     for flow in system.flows:
         for name, needed in system.model.transitions[flow.name].reactants:
             too_few = generator.integers(0, needed, probes) * 1.0

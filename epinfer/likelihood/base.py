@@ -244,4 +244,4 @@ def draw_cells(handle: int, theta: np.ndarray, seed: int) -> np.ndarray:
 
 
 def _view(pointer: int, size: int) -> np.ndarray:
-    return np.frombuffer((ctypes.c_double * size).from_address(pointer))
+    return np.frombuffer(memoryview((ctypes.c_double * size).from_address(pointer)))

@@ -176,7 +176,8 @@ class FilterLikelihood(SeriesLikelihood):
     def _pool(self, names: list[str], length: int) -> dict[str, Any]:
         """The fields of the context that say where each number is."""
         edges = self.timeline.edges
-        parts = [[self.values.get(name, 0.0) for name in names], np.zeros(length - len(names))]
+        parts = [np.array([self.values.get(name, 0.0) for name in names])]
+        parts.append(np.zeros(length - len(names)))
         places, sources = {name: [index] for index, name in enumerate(names)}, {}
         for name, row in self.course.known(edges).items():
             sources[name] = length + np.arange(len(row))

@@ -76,10 +76,10 @@ def split_groups(problem: Problem) -> dict[Any, Problem]:
     }
 
 
-def join_groups(parts: Mapping[Any, Any], **options: Any) -> Any:
+def join_groups(parts: Mapping[Any, Any]) -> Any:
     """Datasets or arrays along "group", which comes before their own dimensions."""
     labels = pd.Index(list(parts), name="group")
-    joined = xr.concat(list(parts.values()), labels, **({"join": "outer"} | options))
+    joined = xr.concat(list(parts.values()), labels, join="outer")
     joined = joined.assign_coords(group=np.array(list(parts)))
     leading = ("chain", "draw", "sample", "replicate", "group")
     return joined.transpose(*(name for name in leading if name in joined.dims), ...)
@@ -216,7 +216,7 @@ class GroupedLikelihood(Likelihood):
 
     def _places(self) -> np.ndarray:
         indices = self.unpack(np.arange(self.size)[np.newaxis])
-        rows = [
+        rows: list[Any] = [
             part.pack(self.own(indices, label)) if indices else []
             for label, part in self.parts.items()
         ]

@@ -208,7 +208,8 @@ class MasterLikelihood(WholeStateLikelihood):
         """The start, the states, and which of the start's states touch the ceiling."""
         is_fixed = not self._start_varies
         start = self._fixed_start if is_fixed else self._counted_start(first)
-        ceiling, at_ceiling = self._grid.ceiling(start.states, y, level), slice(0)
+        ceiling = self._grid.ceiling(start.states, y, level)
+        at_ceiling: slice | np.ndarray = slice(0)
         if self.scenario.stationary:
             start, at_ceiling = self._stationary(start.states.tobytes(), ceiling.tobytes())
         space = self._spaces(start.states.tobytes(), ceiling.tobytes(), y.tobytes())

@@ -83,7 +83,7 @@ def _extinct(grid: Grid, chain: Chain) -> np.ndarray:
     """The states without anyone infected, if there is no way back from them."""
     names = grid.dynamics.names
     vital = np.isin(names, grid.likelihood.scenario.model.infected or names)
-    empty = ~chain.states[:, vital].any(axis=1)
+    empty = np.count_nonzero(chain.states[:, vital], axis=1) == 0
     targets = chain.targets[:, empty]
     return empty & empty[targets[targets >= 0]].all()
 

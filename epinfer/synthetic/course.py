@@ -74,7 +74,7 @@ class Course:
 
     def known(self, edges: np.ndarray) -> dict[str, np.ndarray]:
         """What the covariates are in each segment."""
-        table = {}
+        table: dict[str, np.ndarray] = {}
         for signal in self.signals:
             if signal.values is not None and signal.linear:
                 values = np.interp(edges, signal.knots, signal.values, period=signal.period)

@@ -26,7 +26,7 @@ def mean_field_survivors(R0: Any, susceptible: Any = 1.0, infectious: Any = 0.0)
     """The smallest root of (9). By default that of (10), which is 1 up to the threshold R0 = 1."""
     exponent = -R0 * (susceptible + infectious)
     # At the threshold the argument is the branch point, -1 / e, and rounding must not pass it.
-    argument = np.maximum(-R0 * susceptible * np.exp(exponent), np.nextafter(-1 / np.e, 0))
+    argument = np.maximum(-R0 * susceptible * np.exp(exponent), np.nextafter(-np.exp(-1), 0))
     return np.minimum(susceptible * np.exp(exponent - lambertw(argument).real), susceptible)
 
 
