@@ -28,7 +28,7 @@ from epinfer.simulation.streams import (
 )
 
 LEAST_ROWS = 4
-_SETTINGS = Settings(draws=250, tune=200, chains=2, cores=1)
+_SETTINGS = Settings(draws=500, tune=200, chains=4, cores=1)
 
 
 def backtest(

@@ -10,6 +10,8 @@ from epinfer._errors import ArgumentError, NumericalError
 Key = TypeVar("Key")
 # The workers already fill the cores.
 _ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
+# Compiling takes enough memory for loky to suspect a leak, and to restart a worker with a warning.
+_ENVIRONMENT = _ONE_THREAD | {"LOKY_MAX_MEMORY_LEAK_SIZE": "3e9"}
 
 
 def run_jobs(
@@ -40,7 +42,7 @@ def _opened(executor: Any, workers: int) -> Iterator[Any]:
         # Unlike the standard pool, loky's does not run the user's script again in each worker.
         import loky
 
-        pool = loky.ProcessPoolExecutor(workers, env=_ONE_THREAD)
+        pool = loky.ProcessPoolExecutor(workers, env=_ENVIRONMENT)
         try:
             yield pool
         finally:

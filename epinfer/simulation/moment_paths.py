@@ -16,6 +16,8 @@ from epinfer.simulation.streams import run_in_blocks
 # Draws need no more accuracy than a small share of their noise.
 TOLERANCES = {"ode": 1e-7, "lna": 1e-3}
 MAX_STEPS = 2_000_000
+# A larger share of recorded states that had to be held at zero is worth a warning.
+_MOST_CLIPPED = 1e-3
 _ROOM = 16
 
 
@@ -40,10 +42,10 @@ def moment_paths(request: Request) -> Paths:
             )
 
     run_in_blocks(task, request.replicates, request.seed, request.cores)
-    if sum(clipped):
+    if sum(clipped) > _MOST_CLIPPED * paths.states[..., 0].size:
         warn(
             f"The linear-noise approximation needs large counts, and {sum(clipped):,} of its draws "
-            "had to be held at zero. The method 'tau-leap' is accurate for small counts."
+            "had to be held at zero. Use the method 'exact' for small counts."
         )
     return paths
 
