@@ -21,12 +21,6 @@ _RISK = 0.01
 # Smaller faults do not matter, however many rows prove them.
 _SLIGHT = 0.2
 _FEWEST_ROWS, _SHORT, _MOST_DETAILS = 8, 30, 12
-_METHODS = {
-    "ode": "The method 'ode' leaves out the randomness of the process, so its intervals are "
-    "usually far too narrow. It is meant for comparison with the default method.",
-    "gaussian": "The method 'gaussian' scores counts as if they were normal, so its intervals are "
-    "too narrow where counts are small. The default method allows for that.",
-}
 
 
 class Check(NamedTuple):
@@ -39,8 +33,6 @@ class Check(NamedTuple):
 def checks_of(view: View, table: pd.DataFrame) -> list[Check]:
     """`table` is the summary of the sampled parameters."""
     checks = [_sampler(view, table), _residuals(view), _exact_process(view)]
-    if (doubt := _METHODS.get(view.problem.method)) and checks[-1].status != PASSED:
-        checks.insert(0, Check("Method", DOUBT, doubt))
     if warnings := json.loads(view.attributes.get("warnings", "[]")):
         checks.append(Check("Warnings", DOUBT, "The fit itself warned:", tuple(warnings)))
     return checks

@@ -180,10 +180,8 @@ def test_what_flags_cannot_say_is_repeated_in_python(fit_briefly, school, tmp_pa
     assert groups_of(ep.load("repeated.nc"))["posterior"].equals(groups_of(fit)["posterior"])
 
 
-def test_residuals_and_the_method_expose_a_poor_fit(school_fit, endemic_fit):
+def test_residuals_expose_a_poor_fit(endemic_fit):
     assert checks(endemic_fit)["Residuals"].status == "passed"
-    options = json.dumps(json.loads(school_fit.attrs["options"]) | {"method": "ode"})
-    assert checks(changed(school_fit, {"options": options}))["Method"].status == "doubt"
     data = groups_of(endemic_fit)["observed_data"]
     jagged = data.assign(cases=(data["cases"] * np.resize([0.6, 1.4], data.sizes["time"])).round())
     found = checks(changed(endemic_fit, observed_data=jagged))["Residuals"]
