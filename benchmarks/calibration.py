@@ -80,6 +80,7 @@ SCENARIOS: dict[str, dict[str, Any]] = {
         "population": 1e4,
         "initial": {"X1": 5000, "X2": 5000},
         "times": np.arange(1, 51) / 2,
+        "draws": 400,
     },
     "dissipative-contact": {
         "model": "dissipative-contact",

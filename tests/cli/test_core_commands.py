@@ -82,3 +82,13 @@ def test_bad_input_is_one_message(epinfer, arguments, message):
     assert (status, out) == (2, "")
     assert err.startswith("Error: ")
     assert message in err
+
+
+def test_calibrate_resumes_and_draws(epinfer, tmp_path):
+    command = ["calibrate", "sir", "--times", "1:14", *SCHOOL, *PRIORS, "--cores", 1, "--json"]
+    command += ["-o", tmp_path / "run", "--plot", tmp_path / "ranks.png"]
+    assert epinfer(*command, "--datasets", 2, "--seed", 1)[0] == 0
+    status, out, _ = epinfer(*command, "--datasets", 3)
+    assert (status, json.loads(out)["failed"]) == (0, 0)
+    assert ep.load(tmp_path / "run").ranks.sizes["dataset"] == 3
+    assert (tmp_path / "ranks.png").read_bytes().startswith(b"\x89PNG")
