@@ -9,6 +9,7 @@ from collections.abc import Callable
 from typing import Any
 
 import numba
+import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
@@ -40,16 +41,24 @@ template = numba.njit(inline="always", **_INNER)
 def entry_point(function: Callable[..., Any]) -> Callable[..., Any]:
     """A function that Python calls. It is compiled on first use, cached, and frees the GIL."""
 
-    @functools.cache
-    def specialised(signature: tuple[Any, ...]) -> Any:
-        options = {"error_model": "numpy", "no_cfunc_wrapper": True}
-        return compiled(function, numba.njit(signature, cache=True, nogil=True, **options))
+    specialised: dict[tuple[Any, ...], Any] = {}
+    options = {"error_model": "numpy", "no_cfunc_wrapper": True, "cache": True, "nogil": True}
 
     @functools.wraps(function)
     def run(*arguments: Any) -> Any:
-        return specialised(tuple(map(numba.typeof, arguments)))(*arguments)
+        if (key := tuple(map(_kind_of, arguments))) not in specialised:
+            signature = tuple(map(numba.typeof, arguments))
+            specialised[key] = compiled(function, numba.njit(signature, **options))
+        return specialised[key](*arguments)
 
     return run
+
+
+def _kind_of(argument: Any) -> Any:
+    """What decides an argument's numba type. For an array that type itself is slow to find."""
+    if type(argument) is np.ndarray:
+        return argument.dtype, argument.ndim, argument.flags.num
+    return numba.typeof(argument)
 
 
 def c_function(*arguments: Any, fast: bool = False) -> Callable[..., Any]:
