@@ -137,8 +137,11 @@ def _coordinates(regimes: Regime) -> np.ndarray:
     field, spread = regimes.field, np.median(regimes.window.spread, axis=0)
     typical = np.median(regimes.rest.state, axis=0) + np.minimum(spread, 1.0)
     shares = np.random.default_rng(0).uniform(0.2, 0.7, (1, 3, len(typical)))
-    logs = np.log(np.abs(field.rates(typical * shares)) + 1e-300).reshape(len(field), -1)
-    logs -= logs.mean(axis=1, keepdims=True)
+    rates = np.abs(field.rates(typical * shares))
+    logs = np.log(rates + 1e-300).reshape(len(field), -1)
+    # Noise counts by how much it adds to a flow's variance, which no change of clock alters.
+    added = np.log1p(field.noise * rates[:, 0])
+    logs = np.column_stack([logs - logs.mean(axis=1, keepdims=True), added])
     left, sizes, _ = np.linalg.svd(logs - logs.mean(axis=0), full_matrices=False)
     root = np.sqrt(len(field))
     return left[:, sizes > max(1e-3 * sizes[0], 1e-9 * root)] * root

@@ -20,7 +20,7 @@ _UNITS = {
     "spiral": "1",
     "spectral_peak": "radians / {}",
     "log10_extinction_time": "log10({})",
-    "final_size": "share of the population",
+    "final_size": "infections per head",
 }
 
 

@@ -52,7 +52,7 @@ def _draw_each(
     field, centre, spread = regimes.field, regimes.rest.state, regimes.window.spread
     states = np.empty(centre.shape)
     if (far := clearances(regimes) >= FAR).any():
-        states[far] = gaussian_states(regimes.among(far), far.sum(), generator, whole=whole)
+        states[far] = gaussian_states(regimes.among(far), int(far.sum()), generator, whole=whole)
     groups = _alike(regimes.window.z, np.flatnonzero(~far), 64 if is_birth_death(field) else 8)
     for index, rows in enumerate(groups):
         middle, events = rows[len(rows) // 2], np.clip(_MANY * len(rows) / 4000, _FEW, _MANY)

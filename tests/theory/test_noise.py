@@ -9,7 +9,7 @@ import epinfer as ep
 @pytest.fixture(scope="module")
 def noisy(declare):
     flows = "S -> I @ 2 * S * I / N", "I -> S @ I"
-    return declare("S I", "I", *flows, extra='[noise]\nflow0 = "s"')
+    return declare("S I", "I", *flows, extra='[noise]\nflow0 = "s"\n[initial]\nS = "N - I"\nI = 1')
 
 
 def test_the_covariance_and_the_spectrum_take_in_the_noise(noisy):
@@ -35,3 +35,9 @@ def test_extinction_under_noise_is_simulated_or_refused(noisy):
             ep.extinction_time(noisy, {"s": 0.5}, method=method, **options)
     with pytest.raises(ep.NumericalError, match="noise on the rates"):
         ep.quasi_stationary(noisy, {"s": 0.5}, method="exact", **options)
+
+
+def test_draws_that_differ_only_in_noise_get_their_own_extinction_times(noisy, derive):
+    found = derive(noisy, {"s": np.array([0.1, 0.6])}, 15)["log10_extinction_time"]
+    assert found.attrs["design_points"] == 2
+    assert found[0] > found[1] + 0.1
