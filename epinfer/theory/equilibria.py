@@ -31,7 +31,25 @@ def disease_free(field: Field) -> np.ndarray:
         counts = counts * (totals[..., 0] == 0) + np.einsum("sc,sco->so", counts, shares)
     start = field.reduce(counts) * ~(field.vital | field.equations.cases)
     imports = np.abs(field.jumps) @ field.vital > 0
-    return newton(field, start, free=~field.vital, ignored=imports)
+    free = ~field.vital
+    state = newton(field, start, free=free, ignored=imports)
+    # From below half of a carrying capacity Newton's method runs to zero, which the hosts leave.
+    for factor in (10.0, 1e3, 1e6):
+        (rows,) = np.nonzero(_repels(field, state, free))
+        if len(rows):
+            other = newton(field.take(rows), factor * start[rows], free=free, ignored=imports)
+            better = ~_repels(field.take(rows), other, free)
+            state[rows[better]] = other[better]
+    return state
+
+
+def _repels(field: Field, states: np.ndarray, free: np.ndarray) -> np.ndarray:
+    """Whether each state is missing, or unstable to changes in the `free` variables."""
+    with np.errstate(all="ignore"):
+        block = np.nan_to_num(field.jacobian(states)[:, free][:, :, free], posinf=0.0, neginf=0.0)
+    growth = np.linalg.eigvals(block).real.max(axis=1, initial=0.0)
+    scale = np.abs(block).max(axis=(1, 2), initial=0.0)
+    return (growth > 1e-9 * scale) | np.isnan(states).any(axis=1)
 
 
 def all_equilibria(field: Field) -> np.ndarray:

@@ -116,7 +116,7 @@ def _critical_sizes(regime: Regime, r0: xr.DataArray | None, scale: float) -> di
         return {}
     share = regime.state @ field.vital / field.size[0]
     variance = field.vital @ regime.covariance() @ field.vital / field.size[0]
-    sizes = {"critical_size": ((), 1 / (share**2 * r0.item()), count)} if r0 is not None else {}
+    sizes = {"critical_size": ((), 1 / (share**2 * r0.item()), count)} if r0 else {}
     moderate = {"units": "log10(count)", "scale": scale}
     return sizes | {
         "gaussian_critical_size": ((), variance / share**2, count),

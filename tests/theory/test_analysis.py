@@ -197,3 +197,18 @@ def test_bad_input_is_explained(call, message):
 def test_spatial_models_have_no_lasting_state(function, model):
     with pytest.raises(ep.ModelError, match="has a single outbreak and so no"):
         function(model, {}, population=100)
+
+
+@pytest.mark.parametrize("hosts", [3, 500, 1000, 5000])
+def test_r0_is_taken_at_the_carrying_capacity_wherever_the_hosts_start(hosts):
+    model = """
+    compartments = ["S", "I"]
+    infected = ["I"]
+    [transitions]
+    birth = "S -> 2 S @ S"
+    crowding = "S -> @ S^2 / N"
+    infection = "S -> I @ 4 * S * I / N"
+    death = "I -> @ I"
+    """
+    found = ep.analyze(model, {}, population=2000, initial={"S": hosts, "I": 2})
+    assert found["R0"].item() == pytest.approx(4)
