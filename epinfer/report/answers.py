@@ -71,7 +71,7 @@ def answers_of(view: View, truth: Mapping[str, xr.DataArray]) -> list[Answer]:
         (
             "final_size",
             "Final size",
-            "The share of the population that a large outbreak infects.",
+            "The infections in a large outbreak, as a share of the population.",
             _share,
         ),
         (

@@ -22,6 +22,7 @@ def test_the_density_is_prior_times_likelihood(model, school):
     assert value == pytest.approx(prior + ep.log_likelihood("sir", DATA, params, **school))
 
 
+@pytest.mark.filterwarnings("ignore:`find_MAP` will")
 def test_sampling_under_spawn_and_prediction(model):
     options = {"progressbar": False, "random_seed": 1}
     with model:

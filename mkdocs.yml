@@ -1,0 +1,42 @@
+site_name: epinfer
+strict: true
+exclude_docs: hooks.py
+hooks: [docs/hooks.py]
+theme:
+  name: readthedocs
+  highlightjs: false
+markdown_extensions: [tables, toc]
+validation:
+  omitted_files: warn
+  anchors: warn
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          options:
+            docstring_style: numpy
+            docstring_options: { warnings: false }
+            show_root_heading: true
+            show_root_full_path: false
+            show_source: false
+            show_bases: false
+nav:
+  - index.md
+  - tutorial.md
+  - data.md
+  - language.md
+  - models.md
+  - methods.md
+  - quantities.md
+  - resilience.md
+  - real-series.md
+  - viral-load.md
+  - space.md
+  - report.md
+  - calibration.md
+  - clusters.md
+  - speed.md
+  - api.md
+  - commands.md
+  - contributing.md
