@@ -7,7 +7,7 @@ written out entry by entry instead; for large ones that would take minutes to co
 column of each of those entries, of which the first `in_jacobian` belong to J.
 """
 
-from epinfer.compiler.jit import Array, Pointer, kernel, scratch, template
+from epinfer.compiler.jit import Array, Pointer, fast_kernel, scratch, shift, template
 
 
 @template
@@ -15,15 +15,16 @@ def packed(i: int, j: int) -> int:
     return max(i, j) * (max(i, j) + 1) // 2 + min(i, j)
 
 
-@kernel
+@fast_kernel
 def _unpack(n: int, triangle: Pointer, diagonal: float, square: Pointer) -> None:
     for i in range(n):
+        row = shift(triangle, n + packed(i, 0))
         for j in range(i):
-            square[i * n + j] = square[j * n + i] = triangle[n + packed(i, j)]
-        square[i * n + i] = diagonal * triangle[n + packed(i, i)]
+            square[i * n + j] = square[j * n + i] = row[j]
+        square[i * n + i] = diagonal * row[i]
 
 
-@kernel
+@fast_kernel
 def assemble(
     n: int, pattern: Array, in_jacobian: int, local: Pointer, z: Pointer, out: Pointer
 ) -> None:
@@ -37,14 +38,14 @@ def assemble(
         for j in range(n):
             product[i * n + j] += value * covariance[k * n + j]
     for i in range(n):
-        out[i] = local[i]
+        out[i], row = local[i], shift(out, n + packed(i, 0))
         for j in range(i + 1):
-            out[n + packed(i, j)] = product[i * n + j] + product[j * n + i]
+            row[j] = product[i * n + j] + product[j * n + i]
     for entry in range(in_jacobian, len(pattern)):
         out[n + packed(pattern[entry, 0], pattern[entry, 1])] += local[n + entry]
 
 
-@kernel
+@fast_kernel
 def assemble_adjoint(
     n: int,
     pattern: Array,
@@ -71,7 +72,7 @@ def assemble_adjoint(
     for entry in range(in_jacobian, len(pattern)):
         local_bar[n + entry] = seed[n + packed(pattern[entry, 0], pattern[entry, 1])]
     for i in range(n):
-        local_bar[i] = seed[i]
-        z_bar[n + packed(i, i)] += covariance_bar[i * n + i]
+        local_bar[i], row = seed[i], shift(z_bar, n + packed(i, 0))
+        row[i] += covariance_bar[i * n + i]
         for j in range(i):
-            z_bar[n + packed(i, j)] += covariance_bar[i * n + j] + covariance_bar[j * n + i]
+            row[j] += covariance_bar[i * n + j] + covariance_bar[j * n + i]

@@ -24,17 +24,18 @@ MOST_WRITTEN_OUT = 6
 
 _LOOPS = """
 from epinfer.compiler.covariance import assemble, assemble_adjoint
+from epinfer.compiler.jit import kernel
 PATTERN = np.array({pattern}, dtype=np.int64).reshape(-1, 2)
 
 
-@fast_kernel
+@kernel
 def slope(z, c, t, out):
     values = scratch({length})
     local(z, c, t, values)
     assemble({n}, PATTERN, {in_jacobian}, values, z, out)
 
 
-@fast_kernel
+@kernel
 def pullback(z, c, t, seed, z_bar, c_bar):
     values, bars = scratch({length}), scratch({length})
     local(z, c, t, values)
