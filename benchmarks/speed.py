@@ -108,9 +108,9 @@ def filter_against(peer: str) -> None:
     data = sirs_data()
     forms = {"7 steps a week": None, "as accurate": 1e-5, "as a fit samples": 1e-2}
     ours = {label: gradient_of(data, tolerance) for label, tolerance in forms.items()}
-    scale = np.abs(ours["as accurate"]()["answer"])
     task = {"y": data["cases"].values.astype(float).tolist(), "theta": list(TRUTH.values())}
-    race(peer, task, ours, np.append(0.02, 1e-3 * scale[1:].max() * np.ones(4)))
+    # A parameter known to 1% then moves the log-likelihood by under 0.005 through this error.
+    race(peer, task, ours, np.append(0.02, 0.5 / np.array(task["theta"])))
 
 
 def school() -> None:

@@ -107,7 +107,7 @@ def _groups(
     likelihood, thetas = posterior.likelihood, posterior.thetas
     parameters = parameters_of(likelihood, posterior.graph, posterior.values)
     columns = list(likelihood.observed.data_vars)
-    terms = likelihood.row_terms(thetas)
+    terms = likelihood.row_terms(thetas, cores)
     samples = {
         "posterior": with_consequences(likelihood, parameters, branch(seed, 1), cores),
         "log_likelihood": terms.to_dataset(

@@ -15,6 +15,7 @@ from epinfer._errors import EpinferError
 from epinfer.compiler.context import Context, layout
 from epinfer.language.scenario import Scenario
 from epinfer.likelihood.problem import Problem
+from epinfer.simulation.streams import run_in_blocks
 from epinfer.theory.derived import derived_quantities
 
 # The labels along each dimension of a parameter. A scalar has none.
@@ -169,12 +170,26 @@ class Likelihood(ABC):
         self.raise_failure()
         return float(terms.sum()), gradient
 
-    def row_terms(self, thetas: np.ndarray) -> xr.DataArray:
+    def row_terms(self, thetas: np.ndarray, cores: int | None = None) -> xr.DataArray:
         """The terms summed over each row that has any, for `thetas` of shape (sample, size)."""
-        kept, position = np.unique(self.rows, return_inverse=True)
-        sums = [np.bincount(position, self.terms(theta)) for theta in thetas]
+        terms = np.empty((len(thetas), len(self.y)))
+        address, context = (_INTEGER * 2).from_address(self.handle.address)
+        function, y = _FUNCTION(address), np.ascontiguousarray(self.y, dtype=float)
+
+        def task(block: slice, _: np.random.Generator, stop: np.ndarray) -> None:
+            theta, gradient, out = np.empty(self.size), np.empty(self.size), np.empty(len(y))
+            pointers = [array.ctypes.data for array in (theta, y, out, out, gradient)]
+            for index in range(block.start, block.start if stop[0] else block.stop):
+                theta[:] = thetas[index]
+                terms[index] = -np.inf if function(context, *pointers, 0) else out
+
+        run_in_blocks(task, len(thetas), np.random.SeedSequence(0), cores)
+        self.raise_failure()
+        order = np.argsort(self.rows, kind="stable")
+        kept, firsts = np.unique(self.rows[order], return_index=True)
+        sums = np.add.reduceat(terms[:, order], firsts, axis=1)
         labels = {self.row_dimension: self.row_labels[kept]}
-        return xr.DataArray(np.array(sums), dims=("sample", self.row_dimension), coords=labels)
+        return xr.DataArray(sums, dims=("sample", self.row_dimension), coords=labels)
 
     @functools.cached_property
     def _callbacks(self) -> tuple[Any, Any]:

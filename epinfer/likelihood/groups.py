@@ -179,9 +179,9 @@ class GroupedLikelihood(Likelihood):
                 result[name] = first if alike else join_groups(arrays)
         return result
 
-    def row_terms(self, thetas: np.ndarray) -> xr.DataArray:
+    def row_terms(self, thetas: np.ndarray, cores: int | None = None) -> xr.DataArray:
         draws = self.unpack(thetas)
-        terms = {k: part.row_terms(part.pack(self.own(draws, k))) for k, part in self.parts.items()}
+        terms = {k: p.row_terms(p.pack(self.own(draws, k)), cores) for k, p in self.parts.items()}
         return without_gaps(join_groups(terms))
 
     def doubts(self, draws: Mapping[str, np.ndarray]) -> list[str]:
