@@ -55,9 +55,11 @@ def entry_point(function: Callable[..., Any]) -> Callable[..., Any]:
 
 
 def _kind_of(argument: Any) -> Any:
-    """What decides an argument's numba type. For an array that type itself is slow to find."""
+    """What decides an argument's numba type. That type itself is slow to find."""
     if type(argument) is np.ndarray:
         return argument.dtype, argument.ndim, argument.flags.num
+    if isinstance(argument, tuple):
+        return type(argument), *map(_kind_of, argument)
     return numba.typeof(argument)
 
 
