@@ -1,4 +1,6 @@
 import os
+import signal
+import threading
 from pathlib import Path
 
 # The suite runs on several processes, and its matrices are small.
@@ -35,3 +37,13 @@ def public_data():
     if not folder.is_dir():
         pytest.skip("the public data sets are not beside the checkout")
     return folder
+
+
+@pytest.fixture
+def press_ctrl_c():
+    """A function that interrupts the test shortly. A background job starts with SIGINT ignored."""
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    timer = threading.Timer(0.3, signal.pthread_kill, (threading.get_ident(), signal.SIGINT))
+    yield timer.start
+    timer.cancel()
+    signal.signal(signal.SIGINT, before)

@@ -32,6 +32,8 @@ def test_ode_matches_the_published_fit(school):
     """Grinsztajn et al. (2021)."""
     priors = {"beta": "Normal(2, 1)", "gamma": "Normal(0.4, 0.5)", "phi": "Exponential(5)"}
     options = school | {"observe": {"in_bed": "NegativeBinomial(I, 1 / phi)"}}
+    # The published tails are rounded estimates, which use up half of the tolerance.
+    options["draws"] = 10_000
     with pytest.warns(ep.EpinferWarning, match="far too narrow"):
         fit = ep.fit("sir", DATA, **options, priors=priors, method="ode", seed=1, progress=False)
     published = {"beta": (1.64, 1.74, 1.85), "gamma": (0.45, 0.54, 0.64), "R0": (2.74, 3.22, 3.83)}

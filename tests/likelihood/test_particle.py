@@ -1,6 +1,3 @@
-import _thread
-import threading
-
 import numpy as np
 import pytest
 import xarray as xr
@@ -76,11 +73,11 @@ def test_a_collapse_and_a_noisy_estimate_are_reported(school):
         particle("sir", ep.example_data("school"), SCHOOL_RATES, **school, particles=50)
 
 
-def test_ctrl_c_stops_the_filter(school):
+def test_ctrl_c_stops_the_filter(school, press_ctrl_c):
     problem = Problem(ep.load_model("sir"), ep.example_data("school"), fixed=SCHOOL_RATES, **school)
     likelihood, seed = ParticleLikelihood(problem), np.random.SeedSequence(1)
     likelihood.estimates([{}], 2, seed)
-    threading.Timer(0.2, _thread.interrupt_main).start()
+    press_ctrl_c()
     with pytest.raises(KeyboardInterrupt):
         likelihood.estimates([{}] * 1000, 200_000, seed)
 

@@ -1,6 +1,3 @@
-import signal
-import threading
-
 import numpy as np
 import pandas as pd
 import pytest
@@ -125,11 +122,10 @@ def test_an_exploding_model_stops_with_a_message(method):
         ep.simulate(BIRTH_DEATH, NONE | {"b": 1}, **options)
 
 
-def test_ctrl_c_ends_an_endless_run():
+def test_ctrl_c_ends_an_endless_run(press_ctrl_c):
     options = {"initial": {"X": 0}, "max_events": 1e18}
     ep.simulate(BIRTH_DEATH, NONE, times=[0, 1], **options)
-    main = threading.main_thread().ident
-    threading.Timer(0.3, signal.pthread_kill, (main, signal.SIGINT)).start()
+    press_ctrl_c()
     with pytest.raises(KeyboardInterrupt):
         ep.simulate(BIRTH_DEATH, NONE | {"a": 1, "d": 1}, times=[0, 1e15], **options)
 
