@@ -25,6 +25,9 @@ import numpy as np
 from peers.serve import seconds_per_call
 
 import epinfer as ep
+from epinfer.inference.nuts import Settings
+from epinfer.inference.posing import pose_in_text, priors_of
+from epinfer.inference.posterior import draw_posterior
 from epinfer.inference.stack import az
 from epinfer.likelihood import base
 from epinfer.likelihood.choose import make_likelihood
@@ -114,23 +117,36 @@ def filter_against(peer: str) -> None:
 
 
 def school() -> None:
-    """Seconds for each effective draw, of the whole call of `fit` with a warm cache."""
+    """Seconds for each effective draw, with a warm cache.
+
+    The peer only samples. A whole fit also derives quantities and simulates a path for each draw.
+    """
     priors = {"beta": "LogNormal(log(2), 0.5)", "gamma": "LogNormal(log(0.5), 0.5)"}
     priors["k"] = "LogNormal(log(10), 1)"
-    options = {"population": 763, "initial": {"I": 1}, "priors": priors, "progress": False}
-    options |= {"observe": {"in_bed": "NegativeBinomial(I, k)"}, "cores": 1}
+    options = {"population": 763, "initial": {"I": 1}, "priors": priors}
+    options["observe"] = {"in_bed": "NegativeBinomial(I, k)"}
 
-    def run() -> Result:
-        began = time.perf_counter()
-        fit = ep.fit("sir", "school", seed=1, **options)
-        seconds, draws = time.perf_counter() - began, [fit.posterior[k].values for k in priors]
+    def whole_fit() -> Any:
+        return ep.fit("sir", "school", seed=1, cores=1, progress=False, **options).posterior
+
+    def sampling() -> Any:
+        likelihood = make_likelihood(pose_in_text("sir", "school", fixed=None, **options))
+        settings, seed = Settings(1000, 400, 4, cores=1), np.random.SeedSequence(1)
+        posterior = draw_posterior(likelihood, priors_of(likelihood), settings, seed)
+        return likelihood.unpack(posterior.thetas)
+
+    def run(sample: Callable[[], Any]) -> Result:
+        seconds = statistics.median(timed(sample) for _ in range(ROUNDS))
+        found = sample()
+        draws = [np.reshape(np.asarray(found[name]), (4, -1)) for name in priors]
         ess = min(float(az.ess(array)) for array in draws)
         means, sds = (f(np.log(draws), axis=(1, 2)) for f in (np.mean, np.std))
         return {"seconds": seconds / ess, "answer": means, "sds": sds}
 
+    ours = {"mode, tuning and draws": lambda: run(sampling), "whole fit": lambda: run(whole_fit)}
     task = {"y": ep.example_data("school")["in_bed"].values.tolist()}
     # The peer's steps of a tenth of a day bias it a little.
-    race("pypomp_school", task, {"fit": run}, 0.5 * run()["sds"], rounds=1)
+    race("pypomp_school", task, ours, 0.5 * run(whole_fit)["sds"], rounds=1)
 
 
 def simulation() -> None:
