@@ -16,7 +16,11 @@ BLOCK = re.compile(r"(?:<!-- file: (\S+) -->\n)?```(\w+)\n(.*?)```", re.S)
 
 # No warning of a dependency may reach a user on these paths.
 pytestmark = pytest.mark.filterwarnings(
-    "error", "ignore::epinfer.EpinferWarning", "ignore::ResourceWarning"
+    "error",
+    "ignore::epinfer.EpinferWarning",
+    # Python hides these two from users. The second is from `compare` in ArviZ 0.23.
+    "ignore::ResourceWarning",
+    "ignore:The inplace keyword:DeprecationWarning:arviz",
 )
 
 

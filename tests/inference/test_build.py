@@ -29,10 +29,11 @@ def test_sampling_under_spawn_and_prediction(model):
         steps = {"step": pm.NUTS(), "mp_ctx": "spawn", "compute_convergence_checks": False}
         trace = pm.sample(300, tune=300, chains=2, cores=2, **steps, **options)
         with interpreted():
+            # First, as PyMC 5.28's posterior predictive lists any model's observed variables twice.
+            mode = pm.find_MAP(progressbar=False)
             prior = pm.sample_prior_predictive(40, random_seed=1)
             few = trace.isel(draw=slice(20))
             predicted = pm.sample_posterior_predictive(few, **options)
-            mode = pm.find_MAP(progressbar=False)
     assert trace.posterior["R0"].mean() == pytest.approx(3.83, abs=0.1)
     assert mode["gamma"] == pytest.approx(0.48, abs=0.01)
     assert prior.prior_predictive["in_bed"].shape == (1, 40, 14)
