@@ -78,7 +78,7 @@ def _initial(scenario: Scenario) -> Iterator[Condition]:
         yield Condition(
             infected - total, total, "The initial V is {}, more than I: a load is at most 1."
         )
-    if scenario.system.closed and slack:
+    if scenario.totals_n and slack:
         total = sympy.Add(*scenario.start.values())
         *others, last = scenario.system.people
         problem = (
@@ -86,6 +86,8 @@ def _initial(scenario: Scenario) -> Iterator[Condition]:
             f"{scenario.constants['N']:.12g}. A compartment that is not named starts at 0; to let "
             f'one take the rest, give it as in {last} = "{" - ".join(["N", *others])}".'
         )
+        if len(scenario.system.populations) > 1:
+            problem += " Or let N be the size of one population, such as the hosts."
         if total != POPULATION:
             yield Condition(slack + POPULATION - total, total, problem)
             yield Condition(slack + total - POPULATION, total, problem)

@@ -2,6 +2,7 @@
 
 import functools
 import graphlib
+import itertools
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -77,6 +78,24 @@ class Scenario:
         for name, expression in self.initial.items():
             state[symbol(name)] = expression.xreplace(state)
         return state
+
+    @functools.cached_property
+    def totals_n(self) -> bool:
+        """Whether all the compartments must always add up to N.
+
+        They need not where N is the size of some of their populations, as of hosts without vectors.
+        """
+        if not self.system.closed:
+            return False
+        numbers = {symbol(name): sympy.Float(value) for name, value in self.constants.items()}
+        sizes = [
+            sympy.Add(*(self.start[symbol(name)] for name in names))
+            for names in self.system.populations
+        ]
+        ends = itertools.combinations(range(len(sizes) + 1), 2)
+        parts = (sympy.Add(*sizes[i:j]) for i, j in ends if j - i < len(sizes))
+        gaps = ((part / POPULATION - 1).expand().xreplace(numbers) for part in parts)
+        return not any(gap.is_Number and abs(gap) < 1e-12 for gap in gaps)
 
     @functools.cached_property
     def observed(self) -> tuple[str, ...]:
@@ -182,7 +201,9 @@ def nominal_state(system: System) -> dict[str, sympy.Expr]:
     if system.closed and not any(e.has(POPULATION) for e in state.values()):
         first = next((c for c in model.compartments if c not in model.infected), None)
         first = first or model.compartments[0]
-        if not any(e.has(symbol(first)) for e in state.values()):
+        # Of several populations, N need not count all, so the file's own sizes stand.
+        sized = len(system.populations) > 1 and state[first] != 0
+        if not sized and not any(e.has(symbol(first)) for e in state.values()):
             del state[first]
             state[first] = POPULATION - sympy.Add(*map(symbol, state))
     return state

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 import sympy
+from scipy.sparse.csgraph import connected_components
 
 from epinfer.language import viral_load
 from epinfer.language.algebra import TIME, names_in, symbol, to_sympy
@@ -84,7 +85,7 @@ class System:
 
     @property
     def closed(self) -> bool:
-        """Whether the compartments are the parts of one population of N individuals."""
+        """Whether the compartments hold individuals whose total never changes."""
         counts_people = "N" in self.parameters or bool(self.model.infected)
         return counts_people and not self.jumps[:, : len(self.people)].sum(axis=1).any()
 
@@ -92,6 +93,13 @@ class System:
     def people(self) -> tuple[str, ...]:
         """The compartments, but for the stages of delays, which come last."""
         return tuple(name for name in self.compartments if name not in self.model._stages)
+
+    @functools.cached_property
+    def populations(self) -> list[list[str]]:
+        """`people` in sets that nobody moves between, such as hosts and vectors."""
+        touched = self.jumps[:, : len(self.people)] != 0
+        count, labels = connected_components(touched.T @ touched, directed=False)
+        return [np.array(self.people)[labels == index].tolist() for index in range(count)]
 
     def value_of(self, name: str) -> sympy.Expr:
         """What a parameter or a defined name stands for at time t."""

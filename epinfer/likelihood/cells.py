@@ -58,7 +58,7 @@ def _check_counts(scenario: Scenario, column: Column, series: Series, y: np.ndar
         "observe the column with Normal(mean, sd).",
     )
     population = scenario.constants.get("N")
-    if population and scenario.system.closed and _is_part(column.mean, column.target, scenario):
+    if population and scenario.totals_n and _is_part(column.mean, column.target, scenario):
         refuse(y > population, f"is more than the whole population, N = {population:.12g}.")
     elif population and column.family in ("Exact", "Binomial") and _is_once(column, scenario):
         refuse(
@@ -77,7 +77,7 @@ def _is_once(column: Column, scenario: Scenario) -> bool:
     """Whether the column counts exits from a compartment of a closed model that nobody enters."""
     system = scenario.system
     flow = next((f for f in system.flows if symbol(f.name) == column.target), None)
-    if flow is None or not system.closed:
+    if flow is None or not scenario.totals_n:
         return False
     sources = [system.compartments.index(name) for name, step in flow.jump.items() if step < 0]
     return any((system.jumps[:, source] <= 0).all() for source in sources)

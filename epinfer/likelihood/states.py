@@ -74,7 +74,7 @@ def final_states(
         result = np.where(
             np.isin(system.compartments, likelihood.scenario.countable), np.rint(result), result
         )
-    if system.closed and "N" in likelihood.values and "N" not in likelihood.changing:
+    if likelihood.scenario.totals_n and "N" in likelihood.values and "N" not in likelihood.changing:
         people = result[:, : len(system.people)]
         people[np.arange(len(people)), people.argmax(axis=1)] += likelihood.values[
             "N"

@@ -29,7 +29,7 @@ def starting_states(
     states = np.column_stack(
         [np.broadcast_to(known[c], count) for c in scenario.model.compartments]
     )
-    if whole and scenario.system.closed and "N" in values:
+    if whole and scenario.totals_n and "N" in values:
         people = states[:, : len(scenario.system.people)]
         spare = np.floor(values["N"] + 0.5) - people.sum(axis=1)
         people[np.arange(count), people.argmax(axis=1)] += spare

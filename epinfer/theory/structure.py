@@ -37,21 +37,40 @@ def _sources(equations: Equations, name: str) -> list[str]:
 @functools.lru_cache(maxsize=64)
 def lasting_flows(equations: Equations) -> np.ndarray:
     """Which flows can go on for ever: others undo what they change, and no leak drains them."""
-    (flows, width), lasting = equations.jumps.shape, np.ones(len(equations.flows), dtype=bool)
+    lasting = np.ones(len(equations.flows), dtype=bool)
     while True:
-        # Each flux is a part up to 1, whose sum is maximised, and a free remainder.
-        solution = linprog(
-            np.repeat([-1.0, 0.0], flows),
-            A_eq=np.tile(equations.jumps.T, 2),
-            b_eq=np.zeros(width),
-            bounds=[(0, top if allowed else 0) for top in (1, None) for allowed in lasting],
-        )
-        lasting = solution.x[:flows] > 0.5
+        lasting = _in_cycles(equations, lasting)
         leaks = [flow.name for flow, kept in zip(equations.flows, lasting, strict=True) if not kept]
         drained = np.array([_drains(equations, leaks, flow.name) for flow in equations.flows])
         if not (lasting & drained).any():
             return lasting
         lasting &= ~drained
+
+
+def _in_cycles(equations: Equations, among: np.ndarray) -> np.ndarray:
+    """Which of these flows the others can undo."""
+    flows, width = equations.jumps.shape
+    # Each flux is a part up to 1, whose sum is maximised, and a free remainder.
+    solution = linprog(
+        np.repeat([-1.0, 0.0], flows),
+        A_eq=np.tile(equations.jumps.T, 2),
+        b_eq=np.zeros(width),
+        bounds=[(0, top if allowed else 0) for top in (1, None) for allowed in among],
+    )
+    return solution.x[:flows] > 0.5
+
+
+@functools.lru_cache(maxsize=64)
+def hosts(equations: Equations) -> tuple[str, ...]:
+    """The populations that an outbreak uses up, unlike a reservoir or vectors that are replaced.
+
+    If it uses up none, they are all those that can be infected.
+    """
+    gains = infections(equations)
+    one_way = gains[~_in_cycles(equations, np.ones(len(gains), dtype=bool))]
+    entered = set(np.array(equations.names)[(one_way if one_way.any() else gains).any(axis=0)])
+    found = [c for names in equations.system.populations if entered & {*names} for c in names]
+    return tuple(found) or equations.system.people
 
 
 def _drains(equations: Equations, leaks: list[str], name: str) -> bool:
