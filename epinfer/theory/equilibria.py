@@ -21,8 +21,8 @@ class Equilibrium(NamedTuple):
     several: np.ndarray  # whether another equilibrium is stable too
 
 
-def disease_free(field: Field) -> np.ndarray:
-    """The equilibrium of a population that has never met the infection."""
+def disease_free(field: Field, ignored: np.ndarray | bool = False) -> np.ndarray:
+    """The equilibrium of a population that has never met the infection, without `ignored` flows."""
     counts = np.maximum(field.initial, 0.0)
     if field.equations.system.model.infected:
         weights = origins(field.equations) * (counts[:, None, :] + 1e-100)
@@ -30,14 +30,14 @@ def disease_free(field: Field) -> np.ndarray:
         shares = weights / np.where(totals > 0, totals, 1.0)
         counts = counts * (totals[..., 0] == 0) + np.einsum("sc,sco->so", counts, shares)
     start = field.reduce(counts) * ~(field.vital | field.equations.cases)
-    imports = np.abs(field.jumps) @ field.vital > 0
+    ignored = ignored | (np.abs(field.jumps) @ field.vital > 0)
     free = ~field.vital
-    state = newton(field, start, free=free, ignored=imports)
+    state = newton(field, start, free=free, ignored=ignored)
     # From below half of a carrying capacity Newton's method runs to zero, which the hosts leave.
     for factor in (10.0, 1e3, 1e6):
         (rows,) = np.nonzero(_repels(field, state, free))
         if len(rows):
-            other = newton(field.take(rows), factor * start[rows], free=free, ignored=imports)
+            other = newton(field.take(rows), factor * start[rows], free=free, ignored=ignored)
             better = ~_repels(field.take(rows), other, free)
             state[rows[better]] = other[better]
     return state

@@ -9,11 +9,13 @@ import numpy as np
 from epinfer._errors import NumericalError
 from epinfer.theory.equilibria import disease_free
 from epinfer.theory.field import Field
-from epinfer.theory.structure import infections
+from epinfer.theory.structure import infections, is_single_outbreak, lasting_flows
 
 
 def reproduction_number(field: Field) -> np.ndarray:
-    state, vital = disease_free(field), field.vital
+    # A single outbreak meets the population before one-way changes, such as a vaccination campaign.
+    one_way = ~lasting_flows(field.equations) & is_single_outbreak(field.equations)
+    state, vital = disease_free(field, one_way), field.vital
     slopes = _per_case(field, state)
     if not (np.isfinite(state).all() and np.isfinite(slopes).all()):
         raise NumericalError("Without infection, the model has no equilibrium to take R0 at.")

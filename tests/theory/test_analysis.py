@@ -65,6 +65,13 @@ def test_prior_immunity_changes_the_final_size_and_not_r0():
     assert result.R0.item() == pytest.approx(3)
 
 
+@pytest.mark.parametrize("loss", ["S -> V @ 0.02 * S", "S -> @ 0.02 * S"])
+def test_r0_of_an_outbreak_comes_before_one_way_changes(declare, loss):
+    flows = ["S -> I @ 3 * S * I / N", "V -> I @ 0.6 * V * I / N", "I -> R @ I", loss]
+    model = declare("S V I R", "I", *flows, extra='[initial]\nS = "N - I"\nI = 1')
+    assert ep.analyze(model, {}, population=1e6).R0.item() == pytest.approx(3, rel=1e-5)
+
+
 def test_a_rate_of_zero_removes_its_transition():
     assert "final_size" in ep.analyze("sirs", SIRS | {"omega": 0}, population=100)
 
