@@ -169,7 +169,7 @@ def make_scenario(
 
     system = system_of(model, (*given, *constants), tuple((changing or {}).items()))
     if stationary:
-        state = nominal_state(system)
+        state = _nominal_state(system, has_n=population is not None or "N" in constants)
     else:
         state = _order_initial(system, {name: system.resolve(e) for name, e in starts.items()})
     columns = tuple(_resolve_column(system, name, o) for name, o in observations.items())
@@ -191,7 +191,7 @@ def make_scenario(
     return Scenario(system, columns, state, stationary, constants, lines, known)
 
 
-def nominal_state(system: System) -> dict[str, sympy.Expr]:
+def _nominal_state(system: System, *, has_n: bool) -> dict[str, sympy.Expr]:
     """A state with the model's conserved totals, in N and the parameters of the rates alone."""
     model = system.model
     plain = system_of(model, system.parameters)
@@ -201,8 +201,8 @@ def nominal_state(system: System) -> dict[str, sympy.Expr]:
     if system.closed and not any(e.has(POPULATION) for e in state.values()):
         first = next((c for c in model.compartments if c not in model.infected), None)
         first = first or model.compartments[0]
-        # Of several populations, N need not count all, so the file's own sizes stand.
-        sized = len(system.populations) > 1 and state[first] != 0
+        # The file's own sizes stand where there is no N, or it need not count every population.
+        sized = (not has_n or len(system.populations) > 1) and state[first] != 0
         if not sized and not any(e.has(symbol(first)) for e in state.values()):
             del state[first]
             state[first] = POPULATION - sympy.Add(*map(symbol, state))

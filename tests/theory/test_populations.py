@@ -1,4 +1,4 @@
-"""Hosts and vectors of constant numbers, where N counts the hosts alone."""
+"""Models whose N is not the total of their compartments, as with hosts and vectors."""
 
 import numpy as np
 import pytest
@@ -98,3 +98,11 @@ def test_two_patches_of_n_each_have_the_final_size_of_one():
     cure_there = "V -> W @ V"
     """
     assert 1 - ep.analyze(model, {}, population=1e9).final_size == pytest.approx(0.203188, abs=1e-6)
+
+
+def test_a_closed_model_without_n_keeps_the_size_in_its_file(declare):
+    flows = "S -> I @ 0.002 * S * I", "I -> S @ I"
+    model = declare("S I", "I", *flows, extra="[initial]\nS = 999\nI = 1")
+    assert ep.analyze(model, {}).equilibrium.values == pytest.approx([500, 500])
+    run = ep.simulate(model, {}, times=[0, 1], initial="stationary", seed=1)
+    assert (run.S + run.I == 1000).all()
