@@ -163,7 +163,7 @@ def test_the_header_row_can_be_given(read):
         (b"\xd0\xcf\x11\xe0", "old .xls"),
         (b"PK\x03\x04 cut", "as an xlsx workbook"),
         (b"\x89HDF cut", "as netCDF"),
-        (gzip.compress(CLEAN.encode())[:-9], "Cannot read"),
+        (gzip.compress(CLEAN.encode(), mtime=0)[:-9], "Cannot read"),
     ],
 )
 def test_a_bad_file_is_named_with_its_fault(read, content, message):
