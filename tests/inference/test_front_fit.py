@@ -9,7 +9,8 @@ TRUTH = {"alpha": 20, "gamma0": 0.3, "gamma1": 5, "b": -0.02}
 
 @pytest.mark.filterwarnings("ignore:.*Take more draws:epinfer.EpinferWarning")
 def test_a_fit_finds_the_truth_and_reopens(tmp_path):
-    data = ep.simulate("front", TRUTH, population=5000, times=range(0, 41, 2), seed=1)
+    # The whole wave: its rise alone leaves gamma1 at its prior.
+    data = ep.simulate("front", TRUTH, population=5000, times=range(0, 81, 2), seed=1)
     options = {"draws": 120, "tune": 80, "chains": 1, "cores": 1, "seed": 1, "progress": False}
     priors = {name: f"LogNormal(log({1.3 * TRUTH[name]}), 0.4)" for name in [*TRUTH][:3]}
     fit = ep.fit(
