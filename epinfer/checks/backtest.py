@@ -73,7 +73,7 @@ def backtest(
 def weighted_interval_score(observed: Any, quantiles: np.ndarray, levels: Any) -> np.ndarray:
     """Twice the mean pinball loss (Bracher et al. 2021), with the levels on the last axis."""
     arguments = np.broadcast_arrays(np.asarray(observed)[..., np.newaxis], quantiles, levels)
-    return 2 * scoringrules.quantile_score(*arguments, backend="numpy").mean(axis=-1)
+    return 2 * scoringrules.quantile_score(*arguments).mean(axis=-1)
 
 
 def _score_origin(
