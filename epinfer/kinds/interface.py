@@ -25,6 +25,7 @@ if TYPE_CHECKING:
     import xarray as xr
 
     from epinfer.likelihood.problem import Problem
+    from epinfer.theory.extinction.action import Path
     from epinfer.theory.extinction.instanton import Instanton
     from epinfer.theory.fluctuations.steady_state import SteadyState
     from epinfer.theory.qsd.copies import Copies
@@ -166,8 +167,8 @@ class Kind:
 
         return Copies
 
-    def instanton(self, steady: "SteadyState") -> "Instanton":
-        """The likeliest path to extinction."""
+    def instanton(self, steady: "SteadyState", guides: "tuple[Path, ...]") -> "Instanton":
+        """The likeliest path to extinction. The `guides`, if any, are those of a similar draw."""
         from epinfer.theory.extinction.instanton import find_instanton
 
-        return find_instanton(steady.field, steady.state)
+        return find_instanton(steady.field, steady.state, *guides)

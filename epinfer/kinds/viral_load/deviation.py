@@ -17,6 +17,7 @@ from epinfer.language.model import Model
 from epinfer.language.scenario import Scenario, make_scenario
 from epinfer.language.syntax.algebra import evaluate_all
 from epinfer.theory.deterministic.field import field_of
+from epinfer.theory.extinction.action import Path
 from epinfer.theory.extinction.instanton import Instanton, find_instanton
 from epinfer.theory.fluctuations.linear import covariance_at
 from epinfer.theory.fluctuations.steady_state import SteadyState
@@ -26,7 +27,7 @@ from epinfer.theory.fluctuations.steady_state import SteadyState
 _SLOW = 20
 
 
-def load_instanton(steady: SteadyState) -> Instanton:
+def load_instanton(steady: SteadyState, guides: tuple[Path, ...]) -> Instanton:
     """The states of the path are I and V."""
     if (expressions := plain_rates(steady.scenario.network)) is None:
         raise NumericalError("For viral loads, the large-deviation method needs constant rates.")
@@ -36,9 +37,8 @@ def load_instanton(steady: SteadyState) -> Instanton:
     # Slow decay needs a third point, as the extrapolation then bends.
     units = np.arange(1, 2 if steady.turning > _SLOW else 3 if rates["alpha"] >= rates["r"] else 4)
     values = rates | {"N": steady.field.size[0]}
-    paths, variances = zip(
-        *(_with_units(k, values, steady.state[0]) for k in units.tolist()), strict=True
-    )
+    found = (_with_units(k, values, steady.state[0], *guides[k - 1 : k]) for k in units.tolist())
+    paths, variances = zip(*found, strict=True)
     inverses, finest = [1 / path.action for path in paths], paths[-1]
     action = 1 / polynomial.polyfit(1 / units, inverses, len(units) - 1)[0]
     if len(units) == 1:
@@ -47,17 +47,20 @@ def load_instanton(steady: SteadyState) -> Instanton:
         raise NumericalError("The action of viral loads could not be extrapolated.")
     # Less noise acts as a larger population, and the prefactor grows as the root of that.
     prefactor = finest.log_prefactor + np.log(action / finest.action) / 2
-    return finest._replace(action=action, log_prefactor=prefactor)
+    guides = tuple(guide for path in paths for guide in path.guides)
+    return finest._replace(action=action, log_prefactor=prefactor, guides=guides)
 
 
-def _with_units(units: int, values: dict[str, float], infected: float) -> tuple[Instanton, float]:
+def _with_units(
+    units: int, values: dict[str, float], infected: float, guide: Path | None = None
+) -> tuple[Instanton, float]:
     """The path, and the stationary variance of V."""
     field, alpha, r = field_of(_scenario(units), values), values["alpha"], values["r"]
     state, inflow = np.empty(units + 1), r * infected
     for k in range(units, -1, -1):
         state[k] = inflow / (k * alpha + r)
         inflow = k * alpha * state[k]
-    path, loads = find_instanton(field, state), np.arange(units + 1) / units
+    path, loads = find_instanton(field, state, guide), np.arange(units + 1) / units
     states = np.column_stack([path.states.sum(axis=1), path.states @ loads])
     return path._replace(states=states), loads @ covariance_at(field, state[None])[0] @ loads
 

@@ -40,7 +40,7 @@ def jump_paths(request: Request) -> Paths:
     many = request.method == "exact" and request.replicates >= FEWEST_IN_LANES
     kernels, size = (many and process.in_lanes) or process.kernels, None
     if kernels.sweep:
-        record, key = _record_in_lanes, new_key(generator_for(request.seed))
+        record, key = record_in_lanes, new_key(generator_for(request.seed))
         # Each core gets a few blocks, unless that would leave its lanes empty.
         share = -(-request.replicates // (WIDE * usable_cores(request.cores))) * WIDE
         size = min(share, max(share // 4, LANES), _MOST_IN_A_BLOCK)
@@ -119,7 +119,7 @@ record_exact, record_leaping = _recorder(run_exact), _recorder(run_leaping)
 
 
 @entry_point
-def _record_in_lanes(
+def record_in_lanes(
     kernels: Kernels,
     c: Array,
     paths: Paths,

@@ -6,6 +6,7 @@ and its halving, S = (4 S_fine - S_coarse) / 3 by Richardson extrapolation.
 """
 
 import contextlib
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -26,15 +27,20 @@ WEAK_DAMPING = 13
 
 
 class Instanton(NamedTuple):
-    """The mean time to extinction tends to exp(action - log_prefactor)."""
+    """The mean time to extinction tends to exp(action - log_prefactor).
+
+    `guides` has each path that was solved for, in units of its equilibrium and its relaxation time.
+    """
 
     action: float
     log_prefactor: float
     times: np.ndarray
     states: np.ndarray
+    guides: tuple[Path, ...] = ()
 
 
-def find_instanton(field: Field, equilibrium: np.ndarray) -> Instanton:
+def find_instanton(field: Field, equilibrium: np.ndarray, guide: Path | None = None) -> Instanton:
+    """The `guide` of a model with similar rates saves most of the search."""
     covariance = covariance_at(field, equilibrium[None])[0]
     jacobian = field.jacobian(equilibrium[None])[0]
     modes = np.linalg.eigvals(jacobian)
@@ -45,6 +51,11 @@ def find_instanton(field: Field, equilibrium: np.ndarray) -> Instanton:
     # The path is pinned on its last descent, which a spiral begins from lower down.
     share = max(0.4 / (1 + (modes.imag / modes.real).max() ** 2 / 16), 0.05)
     with np.errstate(all="ignore"):
+        # With weak damping, where the search ends would depend on where it began.
+        if guide and not weakly_damped:
+            with contextlib.suppress(NumericalError):
+                guess = _scaled(guide, -1 / modes.real.max(), equilibrium)
+                return _refined(problem, guess, modes)
         for other in (1.0, 0.4):
             with contextlib.suppress(NumericalError):
                 return _refined(
@@ -75,7 +86,13 @@ def _refined(problem: EscapeProblem, guess: Path, modes: np.ndarray) -> Instanto
         raise NumericalError("The likeliest path to extinction could not be resolved.")
     # The action's error is of second order in the step, and the prefactor's of first.
     prefactor = close if problem.weakly_damped else 2 * close - rough
-    return Instanton((4 * fine.action - coarse.action) / 3, prefactor, fine.times, fine.states)
+    action = (4 * fine.action - coarse.action) / 3
+    guide = _scaled(coarse, -modes.real.max(), 1 / problem.equilibrium)
+    return Instanton(action, prefactor, fine.times, fine.states, (guide,))
+
+
+def _scaled(path: Path, in_time: float, in_states: np.ndarray) -> Path:
+    return replace(path, times=path.times * in_time, states=path.states * in_states)
 
 
 def _guess(

@@ -18,8 +18,9 @@ from epinfer.theory.deterministic.field import Field
 from epinfer.theory.extinction.lifetime import Lifetime, warn_of_limits
 
 _CHECKS, _ROUNDS = 3, 4
-# The error aimed at: this much in log10, or this share of the spread between draws.
-_ABSOLUTE, _RELATIVE = 0.02, 0.05
+# The error aimed at: this much in log10, or this share of the spread between draws. The share is
+# the Monte Carlo error of their mean, within these bounds.
+_ABSOLUTE, _RELATIVE = 0.02, (0.05, 0.1)
 
 
 class Scale(NamedTuple):
@@ -35,7 +36,7 @@ def interpolated_times(
     field: Field,
     points: np.ndarray,
     scale: Scale,
-    solve: Callable[[int, np.random.SeedSequence], Lifetime],
+    solve: Callable[[int, np.random.SeedSequence, Lifetime | None], Lifetime],
     seed: np.random.SeedSequence,
     cores: int | None,
     *,
@@ -44,8 +45,9 @@ def interpolated_times(
 ) -> tuple[np.ndarray, dict[str, Any]]:
     """Each draw's log10 time, and attributes that say how it was found.
 
-    `solve` gives the time at one draw, and is first called alone for the most central. The error
-    aimed at is divided by `care`, and no new batch of draws is begun that would pass `most`.
+    `solve` gives the time at one draw. It is first called alone for the most central, whose result
+    the later calls receive. The error aimed at is divided by `care`, and no new batch of draws is
+    begun that would pass `most`.
     """
     found: dict[int, Lifetime] = {}
     failures: dict[int, NumericalError] = {}
@@ -56,7 +58,7 @@ def interpolated_times(
         def task(block: slice, _: np.random.Generator, stop: np.ndarray) -> None:
             for row in () if stop[0] else new[block]:
                 try:
-                    found[row] = solve(row, branch(seed, 1, row))
+                    found[row] = solve(row, branch(seed, 1, row), found.get(order[0]))
                 except NumericalError as error:
                     failures[row] = error
 
@@ -89,7 +91,8 @@ def interpolated_times(
             errors = [times[row] - found[row].log_time for row in checks]
             error = math.sqrt(np.mean(np.square(errors))) if errors else 0.0
             noise = max((found[row].log_error or 0.0 for row in checks), default=0.0)
-            aim = max(_ABSOLUTE * math.log(10), _RELATIVE * times.std())
+            share = np.clip(len(points) ** -0.5, *_RELATIVE)
+            aim = max(_ABSOLUTE * math.log(10), share * times.std())
             # What a plane through noisy points keeps of their noise.
             kept = noise * math.sqrt((points.shape[1] + 1) / len(found))
             if error * care <= max(aim, 2 * noise) and kept <= 6 * aim:

@@ -43,7 +43,10 @@ def barrier_of(steady: SteadyState) -> float:
     )
 
 
-def large_deviation(steady: SteadyState, barrier: float) -> Deviation:
+def large_deviation(
+    steady: SteadyState, barrier: float, near: Deviation | None = None
+) -> Deviation:
+    """`near` is that of a draw with similar rates, from whose path the search begins."""
     window, field = steady.window, steady.field
     if field.equations.noisy:
         raise NumericalError("The large-deviation method does not cover noise on the rates.")
@@ -58,7 +61,8 @@ def large_deviation(steady: SteadyState, barrier: float) -> Deviation:
     if is_birth_death(field):
         path = _one_dimensional(field, steady.state[0], barrier)
     else:
-        path = steady.scenario.model.rules.instanton(steady)
+        guides = near.path.guides if near and near.path else ()
+        path = steady.scenario.model.rules.instanton(steady, guides)
     correction = 0.0 if barrier else barrier_correction(path.action)
     # Against exact solutions, the part that lengthens the time fades as the model spirals,
     # until damping is so weak that the amplitude is a diffusion of its own.

@@ -89,8 +89,10 @@ def by_exact(steady: SteadyState, effort: exact.Effort) -> Lifetime:
     return Lifetime("exact", exact.exact_log_time(steady, effort))
 
 
-def by_large_deviation(steady: SteadyState, barrier: float | None = None) -> Lifetime:
-    found = large_deviation(steady, barrier_of(steady) if barrier is None else barrier)
+def by_large_deviation(
+    steady: SteadyState, barrier: float | None = None, near: Deviation | None = None
+) -> Lifetime:
+    found = large_deviation(steady, barrier_of(steady) if barrier is None else barrier, near)
     # The path ends where transmission does.
     path, wait = found.path, Lifetime("large-deviation", found.log_time, None, found.action, found)
     copies = copies_of(steady)
@@ -195,12 +197,12 @@ def by_best(
 
 
 def attempt_large_deviation(
-    steady: SteadyState, barrier: float | None = None
+    steady: SteadyState, barrier: float | None = None, near: Deviation | None = None
 ) -> Lifetime | NumericalError:
     if is_hopeless(steady):
         return NumericalError("Extinction is too quick for the large-deviation method.")
     try:
-        return by_large_deviation(steady, barrier)
+        return by_large_deviation(steady, barrier, near)
     except NumericalError as error:
         return error
 

@@ -112,13 +112,10 @@ def log10_seasonal_times(
     if len(field) == 1:
         found = seasonal_lifetime(draws, "auto", exact.QUICK, _ONE, seed, cores)
         return single_time(field.first, found)
-    central: list[float] = []
 
-    def solve(row: int, own: np.random.SeedSequence) -> Lifetime:
-        state, expected = draws.at(row), central[0] if central else None
-        found = seasonal_lifetime(state, "auto", exact.THRIFTY, _EACH, own, 1, expected)
-        central.extend([found.log_time] if row == middle else [])
-        return found
+    def solve(row: int, own: np.random.SeedSequence, central: Lifetime | None) -> Lifetime:
+        expected = central.log_time if central else None
+        return seasonal_lifetime(draws.at(row), "auto", exact.THRIFTY, _EACH, own, 1, expected)
 
     points = rate_coordinates(draws)
     middle = (points**2).sum(axis=1).argmin()
@@ -126,7 +123,6 @@ def log10_seasonal_times(
     # A design needs two points for each direction, and small ensembles are too noisy to spare any.
     if points.shape[1] > max(most / 2, 2) and (draws.attractors.lengths == 1).all():
         points = _danger_coordinates(draws, cores)
-        middle = (points**2).sum(axis=1).argmin()
     scale = Scale(np.log(field.period), np.full(len(field), RARITY), np.sinh, np.arcsinh)
     return interpolated_times(field.first, points, scale, solve, seed, cores, most=most)
 

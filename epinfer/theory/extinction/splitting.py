@@ -8,6 +8,7 @@ which one individual stands for k. Large deviations (WKB) give the time's depend
 so two values of k extrapolate to k = 1.
 """
 
+import functools
 import math
 from typing import NamedTuple
 
@@ -144,16 +145,16 @@ def _run(
     spare = np.clip(affordable / size, 0.5, 4 if split else 1000)
     batches = max(math.floor(batches * spare) if spare > 1 else math.ceil(batches * spare), 2)
     starts = state.path[np.arange(size) % len(state.path), 0]
+    ensemble = functools.partial(Ensemble, state, starts, exact=exact, coarseness=coarseness)
     found: dict[int, np.ndarray] = {}
 
     def task(rows: slice, _: np.random.Generator, stop: np.ndarray) -> None:
         for island in range(rows.start, rows.stop):
-            generator = generator_for(seed, island, 0)
-            copies = Ensemble(state, starts, generator, stop, exact=exact, coarseness=coarseness)
+            copies = ensemble(generator_for(seed, island, 0), stop)
             found[island] = _hazards(copies, batch, batches, split, plan.deaths / plan.islands)
 
     # Compiling comes before the threads.
-    Ensemble(state, starts, generator_for(seed), np.zeros(1, np.int64), coarseness=coarseness)
+    ensemble(generator_for(seed), np.zeros(1, np.int64))
     run_in_blocks(task, plan.islands, seed, cores)
     hazards = np.concatenate([found[island] for island in sorted(found)])
     totals = hazards.sum(axis=1)

@@ -42,13 +42,15 @@ def log10_extinction_times(
     with contextlib.suppress(NumericalError):
         barrier = None if barrier_of(draws.at(int(window.z.argmax()))) else 0.0
 
-    def solve(row: int, own: np.random.SeedSequence) -> Lifetime:
+    def solve(row: int, own: np.random.SeedSequence, central: Lifetime | None) -> Lifetime:
         """By the cheapest method that is sound."""
         steady = draws.at(row)
         if is_birth_death(field):
             with contextlib.suppress(OutOfReachError):
                 return lifetime.by_exact(steady, exact.THRIFTY)
-        rough = lifetime.attempt_large_deviation(steady, barrier)
+        rough = lifetime.attempt_large_deviation(
+            steady, barrier, central.deviation if central else None
+        )
         if isinstance(rough, Lifetime) and rough.reliable:
             return rough
         return lifetime.by_best(steady, exact.THRIFTY, _EACH, own, 1, rough)

@@ -16,20 +16,22 @@ import functools
 import itertools
 import math
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import sympy
 
 from epinfer._errors import NumericalError
+from epinfer.compiler.native.random import new_key
 from epinfer.language.syntax.algebra import TIME, Larger, Step, symbol
 from epinfer.simulation.jump.exact import DONE, STOPPED, new_workspace
-from epinfer.simulation.jump.paths import record_exact, record_leaping
+from epinfer.simulation.jump.paths import record_exact, record_in_lanes, record_leaping
 from epinfer.simulation.jump.process import Process, compile_jumps
 from epinfer.simulation.request import MAX_EVENTS, Paths, Segments
 from epinfer.theory.deterministic.field import Equations
 from epinfer.theory.fluctuations.birth_death import OutOfReachError
-from epinfer.theory.seasons.orbits import follow
+from epinfer.theory.seasons.look_ahead import look_ahead
+from epinfer.theory.seasons.periodic_field import Pieces
 from epinfer.theory.seasons.seasonal_state import SeasonalState
 
 _COARSENESS, _FROZEN = symbol("coarseness of counts"), symbol("frozen time")
@@ -87,7 +89,8 @@ class Ensemble:
         if not field.equations.discrete:
             raise OutOfReachError("Exact viral loads need constant rates without noise.")
         self.process = _process(field.equations, coarseness != 1)
-        self.work = new_workspace(self.process.kernels, stop)
+        self.kernels = (exact and self.process.in_lanes) or self.process.kernels
+        self.work = new_workspace(self.kernels, stop)
         self.record = record_exact if exact else record_leaping
         self.mortal = state.averaged.mortal
         self.whole = np.rint(starts / coarseness)
@@ -95,7 +98,10 @@ class Ensemble:
             self.whole[self.whole @ field.vital == 0, field.vital.argmax()] = 1
         self.weights = np.full(len(starts), 1 / len(starts))
         self.stages = stages_of(state)
+        self._others = _eliminated(field.equations)
+        # Each lap has the same stages.
         self._plans: dict[tuple[float, float], tuple[np.ndarray, Segments]] = {}
+        self._looks: dict[float, Pieces] = {}
 
     @property
     def states(self) -> np.ndarray:
@@ -141,13 +147,15 @@ class Ensemble:
             self._plans[begin, end] = self._plan(begin, end)
         coefficients, segments = self._plans[begin, end]
         size, n = self.whole.shape
-        kernels = self.process.kernels
+        kernels, record = self.kernels, self.record
         paths = Paths(np.empty((size, 2, kernels.width)), np.zeros((size, 2, len(kernels.jumps))))
         counts = self.field.counts(self.states) / self.coarseness
-        paths.states[:, 0] = np.hstack([self.whole, counts[:, _eliminated(self.field.equations)]])
+        paths.states[:, 0] = np.hstack([self.whole, counts[:, self._others]])
         each = np.repeat(coefficients[np.newaxis], size, axis=0)
-        options = (segments, MAX_EVENTS, self.generator, self.work)
-        if self.record(kernels, each, paths, *options)[0] not in (DONE, STOPPED):
+        options: tuple[Any, Any] = MAX_EVENTS, self.generator
+        if kernels.sweep:
+            record, options = record_in_lanes, (np.full(size, MAX_EVENTS), new_key(self.generator))
+        if record(kernels, each, paths, segments, *options, self.work)[0] not in (DONE, STOPPED):
             raise NumericalError("A rate became negative or infinite in a simulated path.")
         return paths.states[:, 1, :n]
 
@@ -170,12 +178,13 @@ class Ensemble:
         state = self.state
         if whole.shape[1] == 1:
             return whole[:, 0]
-        ahead = min(2 * np.pi / (state.turning + 1e-300), 3 * state.memory) / state.period
-        marks = phase + np.linspace(0, ahead, 9)
-        paths = follow(state.field, whole * self.coarseness, marks, tolerance=0.1).states
-        infected = np.nan_to_num(paths @ self.field.vital) + 1e-100
+        if phase not in self._looks:
+            ahead = min(2 * np.pi / (state.turning + 1e-300), 3 * state.memory) / state.period
+            self._looks[phase] = state.field.pieces(phase + np.linspace(0, ahead, 9))
+        paths = look_ahead(state.field, whole * self.coarseness, self._looks[phase])
+        infected = np.fmax(paths @ self.field.vital, 1e-100)
         # A soft minimum, which a trough between two marks does not make jump.
-        return -np.log((infected**-2.0).sum(axis=1))
+        return -np.log((1 / infected**2).sum(axis=1))
 
 
 def _eliminated(equations: Equations) -> np.ndarray:

@@ -65,7 +65,7 @@ def follow(
 
     def task(rows: slice, *_: object) -> None:
         own = rows if len(field) > 1 else slice(1)
-        _follow(*shared, field.coefficients[own], field.period[own], out[rows])
+        integrate(*shared, field.coefficients[own], field.period[own], out[rows])
 
     if cores == 1 or len(starts) < 8:
         task(slice(len(starts)))
@@ -95,7 +95,7 @@ def compiled_terms(equations: Equations, order: int) -> int:
 
 
 @entry_point
-def _follow(
+def integrate(
     address: int,
     flows: int,
     origin: float,
@@ -106,9 +106,10 @@ def _follow(
     periods: Array,
     out: Array,
 ) -> None:
+    """Fill `out` (rows, marks, size) from its first mark on. `address` is as `compiled_terms`'s."""
     size = out.shape[2]
     z, trial, slopes = np.empty(size), np.empty(size), np.empty((7, size))
-    terms, errors = np.empty(n + flows + 2 * n * n), np.empty(size)
+    terms, errors = np.empty(n + flows + 2 * (size - n)), np.empty(size)
     for row in range(len(out)):
         period, draw = periods[min(row, len(periods) - 1)], min(row, len(periods) - 1)
         wish, mark = period / 16, -1
