@@ -117,17 +117,6 @@ def named_after(inner: Callable[..., Any]) -> Callable[..., Any]:
     return decorate
 
 
-@inlined
-def lowered(base: float, exponent: float, drop: int, nudged: float) -> float:
-    """`nudged ** (exponent - drop)`, from the power `base ** exponent` where the two are equal."""
-    power, inverse = base**exponent, 1.0 / base
-    if base != nudged or not 1e-200 < power < 1e200:
-        return nudged ** (exponent - drop)
-    for _ in range(drop):
-        power *= inverse
-    return power
-
-
 @kernel
 def copy(count: int, source: Reals, target: Reals) -> None:
     for i in range(count):

@@ -6,7 +6,9 @@ The derivative visits each assignment v = g(u) from last to first, and adds v_ba
 Every symbol is printed as an array item or a numbered local, so no user text reaches the source.
 """
 
+import hashlib
 import math
+import re
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
 
@@ -20,7 +22,8 @@ HEADER = """\
 import numpy as np
 from numba.types import float64, int64
 from epinfer.compiler.native.buffers import INTEGERS, REALS, as_array, scratch
-from epinfer.compiler.native.jit import c_function, fast_kernel, inlined, lowered
+from epinfer.compiler.native.jit import c_function, fast_kernel, inlined
+from epinfer.compiler.native.powers import lowered, nudged_log, raised
 """
 # Numba takes some seconds over this many operands, and a derivative about trebles their number.
 MOST_OPERANDS = 1200
@@ -127,16 +130,17 @@ class Program:
                 live.insert(0, (target, expression))
         # All inputs are read before any output is written, so that LLVM need not fear overlap.
         names = {TIME: "t"}
-        lines = []
+        writer = _Writer(names, live)
         for source, place in places.items():
             if source in needed:
                 names[source] = place.replace("[", "").rstrip("]")
-                lines.append(f"{names[source]} = {place}")
+                writer.lines.append(f"{names[source]} = {place}")
         for target, expression in live:
             names[target] = target.name.replace(" ", "")
-            lines.append(f"{names[target]} = {_code(expression, names)}")
-        lines += [f"{place} {_code(value, names)}" for place, value in results]
-        body = "".join(f"    {line}\n" for line in (*lines, "return 0"))
+            writer.write(f"{names[target]} =", expression)
+        for place, value in results:
+            writer.write(place, value)
+        body = "".join(f"    {line}\n" for line in (*writer.lines, "return 0"))
         return f"\n\n@{decorator}\ndef {signature}:\n{body}"
 
 
@@ -145,40 +149,78 @@ def _local(stem: str, index: int) -> sympy.Symbol:
     return sympy.Symbol(f"{stem} {index}", real=True)
 
 
-def _code(node: sympy.Expr, names: dict[sympy.Symbol, str]) -> str:
-    if node.is_Symbol:
-        return names[node]
-    if node.is_Atom:
-        value = float(node) if node.is_extended_real else math.nan
-        return repr(value).replace("inf", "np.inf").replace("nan", "np.nan")
-    parts = [_code(argument, names) for argument in node.args]
-    if node.is_Add or node.is_Mul:
-        # Sorted, so that the text does not depend on what the user called things.
-        return _balanced(sorted(parts), " + " if node.is_Add else " * ")
-    # A power's derivatives are written so that LLVM can find the one power and one log in them all.
-    if (node.is_Pow or node.func is sympy.log) and (base := _unnudged(node.args[0])) is not None:
-        if not node.is_Pow:
-            return f"np.log({_code(base, names)} + {NUDGE!r})"
-        drop, exponent = node.exp.as_coeff_Add()
-        if drop.is_Integer and drop < 0 and exponent != 0:
-            return f"lowered({_code(base, names)}, {_code(exponent, names)}, {-drop}, {parts[0]})"
-    if node.is_Pow:
-        if node.exp.is_Integer and node.exp < 0:
-            return f"(1.0 / {parts[0]})" if node.exp == -1 else f"(1.0 / {parts[0]}) ** {-node.exp}"
+class _Writer:
+    """The `lines` of a function. Each power and each call is computed once, and then has a name.
+
+    The text does not depend on what the user called things, so that such models share their code.
+    """
+
+    def __init__(self, names: dict[sympy.Symbol, str], steps: list[Assignment]) -> None:
+        self.names = names
+        # An exponent that is another less a whole number must be seen as such.
+        self._shifts = {name: value for name, value in steps if value.as_coeff_Add()[1].is_Symbol}
+        self.lines: list[str] = []
+        self._depths: dict[str, int] = {}
+        self._new: list[tuple[int, str]] = []
+
+    def write(self, target: str, value: sympy.Expr) -> None:
+        code = self._code(value)
+        self.lines += [*(line for _, line in sorted(self._new)), f"{target} {code}"]
+        self._new.clear()
+
+    def _once(self, code: str) -> str:
+        name = "once" + hashlib.sha256(code.encode()).hexdigest()[:12]
+        if name not in self._depths:
+            inner = (self._depths[used] for used in re.findall(r"once\w+", code))
+            self._depths[name] = 1 + max(inner, default=0)
+            self._new.append((self._depths[name], f"{name} = {code}"))
+        return name
+
+    def _code(self, node: sympy.Expr) -> str:
+        if node.is_Symbol:
+            return self.names[node]
+        if node.is_Atom:
+            value = float(node) if node.is_extended_real else math.nan
+            return repr(value).replace("inf", "np.inf").replace("nan", "np.nan")
+        parts = list(map(self._code, node.args))
+        if node.is_Add or node.is_Mul:
+            return _balanced(sorted(parts), " + " if node.is_Add else " * ")
+        if isinstance(node, Weighted):
+            terms = zip(node.weights, parts, strict=True)
+            return _balanced([f"{weight!r} * {part}" for weight, part in terms], " + ")
+        if isinstance(node, Step):
+            return self._once(f"1.0 * ({parts[0]} > 0.0)")
+        if node.is_Pow:
+            return self._power(node, parts[0])
+        if node.func is sympy.log and (base := _unnudged(node.args[0])) != node.args[0]:
+            return self._once(f"nudged_log({self._with_log(base)}, {parts[0]})")
+        return self._once(f"np.{NUMPY_NAMES[node.func]}({', '.join(parts)})")
+
+    def _power(self, node: sympy.Expr, nudged: str) -> str:
+        if node.exp.is_Integer:
+            factor = self._once(f"1.0 / {nudged}") if node.exp < 0 else nudged
+            return factor if node.exp == -1 else self._once(f"({factor}) ** {abs(node.exp)}")
         if node.exp == sympy.S.Half:
-            return f"np.sqrt({parts[0]})"
-        return f"(({parts[0]}) ** {node.exp if node.exp.is_Integer else parts[1]})"
-    if isinstance(node, Weighted):
-        return _balanced([f"{w!r} * {p}" for w, p in zip(node.weights, parts, strict=True)], " + ")
-    if isinstance(node, Step):
-        return f"(1.0 * ({parts[0]} > 0.0))"
-    return f"np.{NUMPY_NAMES[node.func]}({', '.join(parts)})"
+            return self._once(f"np.sqrt({nudged})")
+        base = _unnudged(node.base)
+        drop, rest = node.exp.xreplace(self._shifts).as_coeff_Add()
+        drop, exponent = (-drop, rest) if drop.is_Integer and drop < 0 else (0, node.exp)
+        power = self._once(f"raised({self._with_log(base)}, {self._code(exponent)})")
+        if base == node.base and not drop:
+            return power
+        return self._once(
+            f"lowered({self._code(base)}, {power}, {self._code(exponent)}, {drop}, {nudged})"
+        )
+
+    def _with_log(self, base: sympy.Expr) -> str:
+        code = self._code(base)
+        return f"{code}, {self._once(f'np.log({code})')}"
 
 
-def _unnudged(node: sympy.Expr) -> sympy.Expr | None:
-    """The base of a power as it was before its derivatives, if this is one."""
+def _unnudged(node: sympy.Expr) -> sympy.Expr:
+    """The base of a power as it was before its derivatives."""
     nudge, rest = node.as_coeff_Add()
-    return rest if nudge.is_Float and NUDGE <= nudge < 10 * NUDGE else None
+    return rest if nudge.is_Float and NUDGE <= nudge < 10 * NUDGE else node
 
 
 def _balanced(parts: list[str], sign: str) -> str:

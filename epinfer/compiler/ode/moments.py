@@ -146,15 +146,21 @@ class _Equations:
         unread = symbol("not read")
         return [self._entries.get(place, unread) for place in range(self.packing.size)]
 
-    def expected(self, program: Program, at_mean: list[sympy.Expr], order: int) -> Dynamics:
-        """With each rate's expected value, from its value at the mean."""
-        if order != SECOND_ORDER:
-            return self.dynamics.with_rates(at_mean)
-        rates = []
-        for flow, value in zip(self.dynamics.flows, at_mean, strict=True):
-            bend = self.closed([self._home(flow).bend(flow.rate)])[0] if flow.jump else 0
-            rates.append(_damped(program, value, bend) if bend != 0 else value)
-        return self.dynamics.with_rates(rates)
+    def expected(
+        self, program: Program, order: int, others: Iterable[sympy.Expr]
+    ) -> tuple[Dynamics, list[sympy.Expr]]:
+        """The dynamics with each rate's expected value, and the `others`, which share its parts."""
+        flows, count = self.dynamics.flows, len(self.dynamics.flows)
+        bends = [
+            self._home(flow).bend(flow.rate)
+            if flow.jump and order == SECOND_ORDER
+            else sympy.S.Zero
+            for flow in flows
+        ]
+        shared = program.share(self.closed([*(flow.rate for flow in flows), *bends, *others]))
+        pairs = zip(shared[:count], shared[count:], strict=False)
+        rates = [_damped(program, value, bend) if bend != 0 else value for value, bend in pairs]
+        return self.dynamics.with_rates(rates), shared[2 * count :]
 
     def diffusion(self, expected: Dynamics) -> dict[int, sympy.Expr]:
         """The entries of Q, by their places in z."""
@@ -177,13 +183,10 @@ def _written_out(equations: _Equations, order: int, derivative: bool) -> tuple[i
     rows = enumerate(dynamics.jacobian if packing.blocks else [])
     jacobian = {(i, k): value for i, row in rows for k, value in enumerate(row) if value != 0}
     cov = {(i, j): equations.entry(i, j) for i in packing.homes for j in packing.homes}
-    program, count = equations.program(), len(dynamics.flows)
-    shared = program.share(
-        equations.closed([*(f.rate for f in dynamics.flows), *jacobian.values()])
-    )
-    expected = equations.expected(program, shared[:count], order)
+    program = equations.program()
+    expected, slopes = equations.expected(program, order, jacobian.values())
     terms: dict[Any, list[sympy.Expr]] = defaultdict(list)
-    for (i, k), value in zip(jacobian, shared[count:], strict=True):
+    for (i, k), value in zip(jacobian, slopes, strict=True):
         for j in packing.homes:
             terms[packing.place(i, j)].append((2 if i == j else 1) * value * cov[k, j])
     diffusion = equations.diffusion(expected)
@@ -199,12 +202,10 @@ def _written_out(equations: _Equations, order: int, derivative: bool) -> tuple[i
 def _in_loops(equations: _Equations, order: int, derivative: bool) -> tuple[int, int]:
     dynamics, program = equations.dynamics, equations.program()
     tables = LoopTables(dynamics, equations.packing, equations.expansions)
-    factors, count = tables.factors, len(dynamics.flows)
-    shared = program.share(equations.closed([*(flow.rate for flow in dynamics.flows), *factors]))
-    expected = equations.expected(program, shared[:count], order)
+    expected, factors = equations.expected(program, order, tables.factors)
     fields = tables.fields(equations.diffusion(expected))
     program.x = equations.inputs()
-    program.outputs = [*expected.drift, *shared[count:], *tables.factors[len(factors) :]]
+    program.outputs = [*expected.drift, *factors, *tables.factors[len(factors) :]]
 
     local = compile_program(program, derivative=derivative)
     fields |= {"local": local.forward, "local_adjoint": local.backward}
