@@ -123,11 +123,12 @@ def gradient_of(data: Any, tolerance: float | None) -> Callable[[], Result]:
 
 def filter_against(peer: str) -> None:
     data = sirs_data()
-    forms = {"7 steps a week": None, "as accurate": 1e-5, "as a fit samples": 1e-2}
+    forms = {"7 steps a week": None, "as accurate": 3e-5, "as a fit samples": 1e-2}
     ours = {label: gradient_of(data, tolerance) for label, tolerance in forms.items()}
     task = {"y": data["cases"].values.astype(float).tolist(), "theta": list(TRUTH.values())}
     # A parameter known to 1% then moves the log-likelihood by under 0.005 through this error.
-    race(peer, task, ours, np.append(0.02, 0.5 / np.array(task["theta"])))
+    allowed = np.append(0.02, 0.5 / np.array(task["theta"]))
+    race(peer, task, ours, allowed, exact=gradient_of(data, 1e-10)()["answer"][0])
 
 
 def ages() -> None:

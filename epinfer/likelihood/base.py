@@ -164,12 +164,20 @@ class Likelihood(ABC):
 
     def unpack(self, theta: np.ndarray) -> dict[str, np.ndarray]:
         """The free parameters by name. Leading axes of `theta` are kept."""
-        parts, first = {}, 0
+        leading = theta.shape[:-1]
+        return {
+            name: theta[..., own].reshape(leading + shape) if shape else theta[..., own.start]
+            for name, own, shape in self._layout
+        }
+
+    @functools.cached_property
+    def _layout(self) -> list[tuple[str, slice, tuple[int, ...]]]:
+        """Each free parameter's place in theta, and its shape."""
+        layout, first = [], 0
         for name, dimensions in self.free.items():
             shape = tuple(map(len, dimensions.values()))
-            last = first + math.prod(shape)
-            parts[name], first = theta[..., first:last].reshape(theta.shape[:-1] + shape), last
-        return parts
+            layout.append((name, slice(first, first := first + math.prod(shape)), shape))
+        return layout
 
     def pack(self, draws: Mapping[str, np.ndarray]) -> np.ndarray:
         """The vectors theta, shape (sample, size), for draws by name."""

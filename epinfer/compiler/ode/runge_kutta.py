@@ -1,4 +1,4 @@
-"""The Runge-Kutta pair of orders 5 and 4 of Dormand and Prince (1980), and its discrete adjoint.
+"""The Runge-Kutta pair of orders 5 and 4 of Tsitouras (2011), and its discrete adjoint.
 
 A step of length h takes the state z (size,) through six stages:
 
@@ -24,22 +24,27 @@ from epinfer.compiler.native.jit import template
 from epinfer.compiler.ode.vectors import combine, transfer, vector
 
 # Stage s is made from the slopes before it with the weights As. A7 gives the fifth-order solution,
-# and ERROR its difference from the fourth-order one. Neither has a weight for the second slope.
-A2 = (1 / 5,)
-A3 = (3 / 40, 9 / 40)
-A4 = (44 / 45, -56 / 15, 32 / 9)
-A5 = (19372 / 6561, -25360 / 2187, 64448 / 6561, -212 / 729)
-A6 = (9017 / 3168, -355 / 33, 46732 / 5247, 49 / 176, -5103 / 18656)
-A7 = (35 / 384, 500 / 1113, 125 / 192, -2187 / 6784, 11 / 84)
-ERROR = (71 / 57600, -71 / 16695, 71 / 1920, -17253 / 339200, 22 / 525, -1 / 40)
-C2, C3, C4, C5 = map(sum, (A2, A3, A4, A5))
+# and ERROR its difference from the fourth-order one.
+A2 = (0.161,)
+A3 = (-0.008480655492356989, 0.335480655492357)
+A4 = (2.8971530571054935, -6.359448489975075, 4.3622954328695815)
+A5 = (5.325864828439257, -11.748883564062828, 7.4955393428898365, -0.09249506636175525)
+A6 = (
+    5.86145544294642, -12.92096931784711, 8.159367898576159, -0.071584973281401,
+    -0.028269050394068383,
+)  # fmt: skip
+A7 = (
+    0.09646076681806523, 0.01, 0.4798896504144996, 1.379008574103742, -3.290069515436081,
+    2.324710524099774,
+)  # fmt: skip
+ERROR = (
+    -0.00178001105222577714, -0.0008164344596567469, 0.007880878010261995, -0.1447110071732629,
+    0.5823571654525552, -0.45808210592918697, 1 / 66,
+)  # fmt: skip
+STAGES = (A2, A3, A4, A5, A6, A7)
+C2, C3, C4, C5 = map(sum, STAGES[:4])
 # The same table by columns: Bs has the weights of slope s, from the last stage to the first.
-B1 = (A7[0], A6[0], A5[0], A4[0], A3[0], A2[0])
-B2 = (A6[1], A5[1], A4[1], A3[1])
-B3 = (A7[1], A6[2], A5[2], A4[2])
-B4 = (A7[2], A6[3], A5[3])
-B5 = (A7[3], A6[4])
-B6 = (A7[4],)
+B1, B2, B3, B4, B5, B6 = (tuple(row[s] for row in STAGES[s:][::-1]) for s in range(6))
 
 # The items of `control`, which carries the integrator's own state from call to call.
 CLOCK, STEP, TOLERANCE = range(3)
@@ -125,9 +130,9 @@ def advance(
         slope(y5, c, t + C5 * h, k5)
         combine(size, y6, x, h, A6, (k1, k2, k3, k4, k5))
         slope(y6, c, t + h, k6)
-        combine(size, y, x, h, A7, (k1, k3, k4, k5, k6))
+        combine(size, y, x, h, A7, (k1, k2, k3, k4, k5, k6))
         slope(y, c, t + h, k7)
-        combine(size, error, None, 1.0, ERROR, (k1, k3, k4, k5, k6, k7))
+        combine(size, error, None, 1.0, ERROR, (k1, k2, k3, k4, k5, k6, k7))
 
         # An error in a mean counts against its Poisson noise, one in a variance against itself.
         squares = 0.0
@@ -188,7 +193,7 @@ def retreat(
         pullback(y4, c, t + C4 * h, seed, b4, c_bar)
         combine(size, seed, None, h, B3, (b7, b6, b5, b4))
         pullback(y3, c, t + C3 * h, seed, b3, c_bar)
-        combine(size, seed, None, h, B2, (b6, b5, b4, b3))
+        combine(size, seed, None, h, B2, (b7, b6, b5, b4, b3))
         pullback(y2, c, t + C2 * h, seed, b2, c_bar)
         combine(size, seed, None, h, B1, (b7, b6, b5, b4, b3, b2))
         pullback(y1, c, t, seed, b1, c_bar)
@@ -219,4 +224,4 @@ def follow(
         tangent(y5, c, t + C5 * h, y, k5)
         combine(length, y, x, h, A6, (k1, k2, k3, k4, k5))
         tangent(y6, c, t + h, y, k6)
-        combine(length, x, x, h, A7, (k1, k3, k4, k5, k6))
+        combine(length, x, x, h, A7, (k1, k2, k3, k4, k5, k6))

@@ -50,7 +50,7 @@ class Steps(NamedTuple):
 
     @property
     def lengths(self) -> np.ndarray:
-        return np.diff(self.edges)
+        return self.edges[1:] - self.edges[:-1]
 
     @property
     def middles(self) -> np.ndarray:

@@ -222,28 +222,34 @@ def evaluate(expression: sympy.Expr, values: Mapping[str, Any], library: Any = n
 
     `library` is NumPy, or another module with its functions whose arrays `values` then holds.
     """
-
-    def value(node: sympy.Expr) -> Any:
-        if node.is_Symbol:
-            given = values[node.name]
-            return np.asarray(given, dtype=float) if library is np else given
-        if node.is_Atom:
-            return _as_float(node)
-        arguments = [value(argument) for argument in node.args]
-        if node.is_Add or node.is_Mul:
-            return functools.reduce(operator.add if node.is_Add else operator.mul, arguments)
-        if node.is_Pow:
-            return arguments[0] ** arguments[1]
-        if isinstance(node, Weighted):
-            return sum(map(operator.mul, node.weights, arguments))
-        if isinstance(node, Step):
-            return np.heaviside(arguments[0], 0.0)
-        return getattr(library, NUMPY_NAMES[node.func])(*arguments)
-
     if expression.is_Atom:
-        return value(expression)
+        return _evaluator(expression, library)(values)
     with np.errstate(all="ignore"):
-        return value(expression)
+        return _evaluator(expression, library)(values)
+
+
+@functools.lru_cache(maxsize=2**16)
+def _evaluator(node: sympy.Expr, library: Any) -> Callable[[Mapping[str, Any]], Any]:
+    """Reading SymPy's tree takes longer than the arithmetic on small arrays, so it is read once."""
+    if node.is_Symbol:
+        name = node.name
+        if library is np:
+            return lambda values: np.asarray(values[name], float)
+        return operator.itemgetter(name)
+    if node.is_Atom:
+        number = _as_float(node)
+        return lambda values: number
+    parts = [_evaluator(argument, library) for argument in node.args]
+    if node.is_Add or node.is_Mul or node.is_Pow:
+        join = operator.add if node.is_Add else operator.mul if node.is_Mul else operator.pow
+        return lambda values: functools.reduce(join, [part(values) for part in parts])
+    if isinstance(node, Weighted):
+        weights = node.weights
+        return lambda values: sum(map(operator.mul, weights, [part(values) for part in parts]))
+    if isinstance(node, Step):
+        return lambda values: np.heaviside(parts[0](values), 0.0)
+    function = getattr(library, NUMPY_NAMES[node.func])
+    return lambda values: function(*[part(values) for part in parts])
 
 
 def evaluate_all(expressions: Iterable[sympy.Expr], values: Mapping[str, Any]) -> np.ndarray:

@@ -6,7 +6,7 @@ F (n, n) is the propagator of a deviation, and Q (n, n) the covariance that the 
 start again from the identity and from 0 at each mark, so neither can overflow.
 
 The filter's integrator neglects counts below 1e-6. A cycle's trough can be far below that and still
-time the next epidemic, so here the Dormand-Prince pair keeps the error of every count relative.
+time the next epidemic, so here the same Runge-Kutta pair keeps the error of every count relative.
 """
 
 import functools
@@ -33,9 +33,8 @@ _MOST_STEPS = 20_000
 _FEW = 4
 
 _WEIGHTS = np.zeros((8, 7))
-for _row, _weights in enumerate((rk.A2, rk.A3, rk.A4, rk.A5, rk.A6, rk.A7, rk.ERROR), 1):
-    # The last two have no weight for the second slope.
-    _WEIGHTS[_row, :_row] = np.insert(_weights, 1, 0.0) if _row > 5 else _weights
+for _row, _weights in enumerate((*rk.STAGES, rk.ERROR), 1):
+    _WEIGHTS[_row, :_row] = _weights
 _NODES = _WEIGHTS.sum(axis=1)
 
 
