@@ -21,6 +21,7 @@ from epinfer.likelihood.particle.sizing import (
     PILOT_POINTS,
     FilterSize,
     noise_variance,
+    shares_of,
     spread,
     tuned,
 )
@@ -55,6 +56,7 @@ class VerifyPlan(FilterSize):
     _: KW_ONLY
     least: int = LEAST_PARTICLES
     budget: float = BUDGET / LEAST_DRAWS
+    shares: np.ndarray | float = 1.0  # of the particles, in each segment
 
     @property
     def method(self) -> str:
@@ -101,7 +103,7 @@ class VerifyPlan(FilterSize):
                 raise NumericalError(next(s.reason for s in found if s.cost == np.inf))
         else:
             options: dict[str, Any] = {"leaping": self.leaping, "cores": self.cores}
-            found = self.likelihood.estimates(points, self.particles, seed, **options)
+            found = self.likelihood.estimates(points, self.counts(self.shares), seed, **options)
             cost = np.mean([estimate.cost for estimate in found])
         logs = np.array([item.terms.sum() for item in found])
         return logs, replace(self, cost=float(cost))
@@ -136,6 +138,10 @@ def make_plan(
     plan = VerifyPlan(likelihood, cores, particles=particles or LEAST_PARTICLES, leaping=leaping)
     if particles:
         return plan.run(pilot[:4], seed)[1]
+    counts = plan.counts(1.0)
+    found = likelihood.estimates(pilot, counts, branch(seed, 2), leaping=leaping, cores=cores)
+    tally = np.sum([estimate.tally(counts) for estimate in found], axis=0)
+    plan = replace(plan, shares=shares_of(tally, likelihood.first_cells))
     return tuned(plan, lambda size: size.run([*pilot, *pilot], branch(seed, 1, size.particles)))
 
 

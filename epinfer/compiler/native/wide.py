@@ -62,6 +62,17 @@ def write(context: Any, builder: Any, buffer: Any, i: Any, value: Any) -> Any:
 
 
 @intrinsic
+def prefer_wide(typing: Any) -> Any:
+    """Vectorise the caller's loops by WIDE. On Intel's processors LLVM would take half as many."""
+
+    def emit(context: Any, builder: Any) -> None:
+        # llvmlite's own `add` knows no attribute that has a value.
+        set.add(builder.function.attributes, f'"prefer-vector-width"="{64 * WIDE}"')
+
+    return _operation(types.none(), emit)
+
+
+@intrinsic
 def load(typing: Any, buffer: Any, i: Any) -> Any:
     return _operation(_WIDE(REALS, types.int64), read)
 

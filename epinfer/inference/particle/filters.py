@@ -80,7 +80,7 @@ def _filter_job(
             likelihood, own = group.likelihood, thetas[:, group.places]
             rows = np.flatnonzero(likelihood.allows(likelihood.unpack(own), len(own)))
             streams = branch(seed, index, 0), generator_for(seed, index, 1)
-            counts = np.maximum(np.rint(size.particles * group.shares), 2)
+            counts = size.counts(group.shares)
             tally = np.zeros((3, len(likelihood.timeline.resets)))
             options = (counts, size.leaping, limit, *streams, stop)
             found = likelihood.in_turn(likelihood.unpack(own[rows]), len(rows), *options)
@@ -90,11 +90,7 @@ def _filter_job(
                 if estimate.error:
                     errors.append((row, str(estimate.error)))
                 else:
-                    tally += (
-                        estimate.variances * counts,
-                        estimate.costs / counts,
-                        estimate.costs > 0,
-                    )
+                    tally += estimate.tally(counts)
             tallies.append(tally.tolist())
     record = {"terms": np.hstack(tables).tolist(), "cost": cost, "tallies": tallies}
     return record | {"errors": errors, "warnings": warnings[:1]}
@@ -152,13 +148,8 @@ class Filters:
         ordered = [records[index] for index in parts]
         self._warned += [warning for record in ordered for warning in record["warnings"]]
         for index, group in enumerate(self._groups if learn else ()):
-            variances, costs, visits = np.sum([r["tallies"][index] for r in ordered], axis=0)
-            # A row that no filter lived to see is taken to be as hard as the hardest.
-            if (seen := visits > 0).any():
-                variances, costs = (a / np.maximum(visits, 1) for a in (variances, costs))
-                variances[~seen], costs[~seen] = variances.max(), costs[seen].mean()
-                ends = np.diff(group.likelihood.first_cells) > 0
-                group.shares = shares_of(variances, costs, ends)
+            tally = np.sum([record["tallies"][index] for record in ordered], axis=0)
+            group.shares = shares_of(tally, group.likelihood.first_cells)
         return Filtered(
             np.vstack([record["terms"] for record in ordered]),
             sum(record["cost"] for record in ordered) / len(thetas),

@@ -56,12 +56,16 @@ class Estimate(NamedTuple):
     def cost(self) -> float:
         return float(self.costs.sum())
 
+    def tally(self, counts: np.ndarray) -> np.ndarray:
+        """For each segment: the variance and the cost of one particle, and 1 if it was reached."""
+        return np.array([self.variances * counts, self.costs / counts, self.costs > 0])
+
 
 class ParticleLikelihood(WholeStateLikelihood):
     def estimates(
         self,
         points: Sequence[Mapping[str, Any]],
-        particles: int,
+        particles: int | np.ndarray,
         seed: np.random.SeedSequence,
         *,
         leaping: bool = False,

@@ -40,6 +40,10 @@ class FilterSize:
         simulator = "tau-leaping, as exact paths cost too much" if self.leaping else "exact paths"
         return f"a filter of {self.particles:,} particles on {simulator}"
 
+    def counts(self, shares: np.ndarray | float) -> np.ndarray:
+        """The particles in each segment, for `shares_of`."""
+        return np.maximum(np.rint(self.particles * shares), 2)
+
     def grown(self, factor: float) -> Self:
         """With `factor` times the particles, as far as the budget goes."""
         most = min(MOST_PARTICLES, self.particles * self.budget / self.cost)
@@ -74,13 +78,19 @@ def tuned(
         size = size.grown(4)
 
 
-def shares_of(variances: np.ndarray, costs: np.ndarray, ends: np.ndarray) -> np.ndarray:
+def shares_of(tally: np.ndarray, first_cells: np.ndarray) -> np.ndarray | float:
     """Each segment's particles as a multiple of the filter's size, for the same cost in all.
 
-    `variances` and `costs` (segments,) are of one particle, and `ends` marks the segments that end
-    in resampling. The variance sum(v / n) is least for a cost sum(c n) at n ~ sqrt(v / c), as in
-    Neyman's allocation. So the first rows of an outbreak, which are cheap and uncertain, get many.
+    `tally` is the sum of some estimates' own, and a segment with cells ends in resampling. The
+    variance sum(v / n) is least for a cost sum(c n) at n ~ sqrt(v / c), as in Neyman's allocation.
+    So the first rows of an outbreak, which are cheap and uncertain, get many.
     """
+    if not (seen := tally[2] > 0).any():
+        return 1.0
+    variances, costs = tally[:2] / np.maximum(tally[2], 1)
+    # A row that no filter lived to see is taken to be as hard as the hardest.
+    variances[~seen], costs[~seen] = variances.max(), costs[seen].mean()
+    ends = np.diff(first_cells) > 0
     rows = np.cumsum(ends) - ends
     variance, cost = np.bincount(rows, variances), np.bincount(rows, costs)
     for row in reversed(range(len(variance) - 1)):

@@ -14,7 +14,7 @@ import numpy as np
 from epinfer.compiler.native.buffers import Reals, scratch, shift
 from epinfer.compiler.native.jit import Array, template
 from epinfer.compiler.native.random import WORDS, exponential, uniform
-from epinfer.compiler.native.wide import WIDE
+from epinfer.compiler.native.wide import WIDE, prefer_wide
 
 BAD_RATE = -1
 LANES = 64
@@ -91,6 +91,7 @@ def sweep(
     sums of the rates and then how far they are below zero. `jump` fires the first flow whose sum is
     above a target.
     """
+    prefer_wide()
     sums, padded = scratch((flows + 1) * LANES), (count + WIDE - 1) & -WIDE
     for _ in range(_MOST_SWEEPS):
         moving = 0
