@@ -171,7 +171,7 @@ _PROBLEM = {
     "covariates": Covariates,
     "interpolation": Interpolation,
     "vary": several(form="'NAME ~ WAY'", help="As in 'R0 ~ RandomWalk(step=7)'."),
-    "pool": several(form="[NAME=]WAY", help="Between groups: shared, separate or partial."),
+    "pool": several(form="[NAME=]WAY", help="Over groups or entries: shared, separate or partial."),
 }
 # The options that `fit` and `calibrate` share.
 poses_problem = option_group("problem", _PROBLEM, _problem, method="lna")

@@ -22,7 +22,7 @@ if TYPE_CHECKING:
 DataFile = Annotated[
     str,
     typer.Argument(
-        metavar="DATA", help="A data file, - for standard input, or an example: school, eyam."
+        metavar="DATA", help="A data file, - for standard input, or an example such as school."
     ),
 ]
 
@@ -55,7 +55,7 @@ _OPTIONS = {
     "missing": several(form="CODE", help="A code for a missing value, such as -99, or none."),
     "decimal": _text("MARK", "The decimal mark, . or , where the file leaves it open."),
     "encoding": _text("NAME", "The text encoding, such as cp1250."),
-    "sheet": _text("NAME", "The sheet of a workbook; by default the first."),
+    "sheet": _text("NAME", "The sheet of a workbook; by default the first with cells."),
     "header": Annotated[
         int | None, typer.Option(metavar="ROW", help="The row of column names, counted from 1.")
     ],

@@ -50,6 +50,12 @@ def test_the_school_fit_moves_as_the_reference_does(verified):
     assert 3 * error < 0.16
 
 
+def test_particles_go_to_the_rows_that_need_them(school_fit, verified):
+    """At the same size and with even rows, the filter is far noisier."""
+    even = ep.verify(school_fit, draws=120, particles=verified.particles, **QUIET)
+    assert even.noise_sd > 1.2 * verified.noise_sd
+
+
 def test_the_result_prints_is_summarised_and_is_saved(verified, school_fit, tmp_path):
     assert str(verified).startswith(f"Verdict: {verified.verdict}.")
     assert {"R0", "gamma", "beta"} <= set(az.summary(verified.posterior).index)
