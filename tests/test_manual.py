@@ -158,6 +158,18 @@ def seeding_sites(names, printed):
     assert sites == approx(np.array([[0.275, 0.325], [0.725, 0.675]]), abs=0.05)
 
 
+def age_groups(names, printed):
+    for age, share in names["truth"]["rho"].items():
+        draws = names["fit"].posterior["rho"].sel(age=age)
+        assert abs(draws.mean() - share) < 3 * draws.std() < share / 3
+
+
+def forecast(names, printed):
+    table = names["table"]
+    assert table["observed"].between(table[0.05], table[0.95]).mean() > 0.7
+    assert table[0.5].iloc[0] > 5 * table[0.5].iloc[-1]
+
+
 def viral_load(names, printed):
     theory, paths = map(float, re.search(r"peak: (\S+) in theory, (\S+)", printed).groups())
     assert paths == approx(theory, rel=0.15)

@@ -1,4 +1,5 @@
 import json
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -6,9 +7,10 @@ import pytest
 import xarray as xr
 
 import epinfer as ep
-from epinfer.checks.importance.plan import Values
+from epinfer.checks.importance.plan import Values, make_plan
 from epinfer.checks.importance.weights import compare, judge, reweight
 from epinfer.inference.compat.libraries import az, groups_of, make_fit, smoothed_weights
+from epinfer.inference.results.record import problem_of
 from epinfer.likelihood.particle.sizing import noise_variance
 
 QUIET = {"seed": 1, "progress": False}
@@ -50,10 +52,16 @@ def test_the_school_fit_moves_as_the_reference_does(verified):
     assert 3 * error < 0.16
 
 
-def test_particles_go_to_the_rows_that_need_them(school_fit, verified):
-    """At the same size and with even rows, the filter is far noisier."""
-    even = ep.verify(school_fit, draws=120, particles=verified.particles, **QUIET)
-    assert even.noise_sd > 1.2 * verified.noise_sd
+def test_particles_go_to_the_rows_that_need_them(school_fit):
+    points, seed = [{"R0": 3.83, "gamma": 0.48}] * 400, np.random.SeedSequence(1)
+    plan = make_plan(problem_of(school_fit), "particle", points, None, 1, seed, lambda _: None)
+    (logs, used), (even, spent) = (
+        each.run(points, seed) for each in (plan, replace(plan, shares=1))
+    )
+    # From 400 values, a ratio of variances has an error of about 12%.
+    assert even.var() * spent.cost > 1.4 * logs.var() * used.cost
+    means = np.exp(np.array([logs, even]) - logs.mean())
+    assert abs(np.subtract(*means.mean(axis=1))) < 3.5 * np.sqrt(means.var(axis=1).sum() / 400)
 
 
 def test_the_result_prints_is_summarised_and_is_saved(verified, school_fit, tmp_path):
