@@ -226,12 +226,14 @@ def test_combining_forecasts(made):
 
 
 def test_a_forecast_changes_the_noise(made):
-    """With all else held, the noise alone spreads the log of I, in proportion to its intensity."""
+    """The noise adds to the variance of the log of I, in proportion to its intensity squared."""
     fit, spreads = made[1][1], []
-    for noise in (0.1, 0.3):
+    for noise in (0, 0.1, 0.3):
         ahead = ep.forecast(fit, horizon=2, change={"R0": 1, "noise": noise}, draws=500, seed=1)
         spreads.append(float(np.log(ahead["I"].sel(group="01")).diff("time").std()))
-    assert spreads == approx(np.array([0.1, 0.3]) * np.sqrt(7) / 3.5, rel=0.2)
+    # Without it, chance infections and the draws' own immunity still spread the paths.
+    added = np.sqrt(np.square(spreads[1:]) - spreads[0] ** 2)
+    assert added == approx(np.array([0.1, 0.3]) * np.sqrt(7) / 3.5, rel=0.2)
     with pytest.raises(ep.EpinferError, match="noise cannot depend on t"):
         ep.forecast(fit, horizon=2, change={"noise": "t / 100"})
     with pytest.raises(ep.EpinferError, match="noise changes only at given times"):
