@@ -108,7 +108,9 @@ def test_a_seed_fixes_the_result_whatever_the_cores(school, school_priors):
 )
 def test_ordinary_cases_fit(school, school_priors, values, times, start):
     data = pd.DataFrame({"time": times, "in_bed": values})
-    fit = ep.fit("sir", data, **school, priors=school_priors, start=start, **QUICK)
+    # A long gap leaves the posterior with a long tail, for which R-hat needs more draws.
+    options = QUICK | ({"draws": 700} if np.isnan(values).any() else {})
+    fit = ep.fit("sir", data, **school, priors=school_priors, start=start, **options)
     table = table_of(fit)
     assert table["r_hat"].max() < 1.05
     assert 1 < table.loc["R0", "50%"] < 8
