@@ -91,7 +91,7 @@ def shares_of(tally: np.ndarray, first_cells: np.ndarray) -> np.ndarray | float:
     # A row that no filter lived to see is taken to be as hard as the hardest.
     variances[~seen], costs[~seen] = variances.max(), costs[seen].mean()
     ends = np.diff(first_cells) > 0
-    rows = np.cumsum(ends) - ends
+    rows: np.ndarray = np.cumsum(ends) - ends
     variance, cost = np.bincount(rows, variances), np.bincount(rows, costs)
     for row in reversed(range(len(variance) - 1)):
         variance[row] += _INHERITED * variance[row + 1]
