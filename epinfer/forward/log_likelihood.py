@@ -7,6 +7,7 @@ import numpy as np
 
 from epinfer._arguments import as_mapping
 from epinfer._errors import ArgumentError, warn
+from epinfer._threads import repeatable
 from epinfer.kinds.choose import make_flat_likelihood
 from epinfer.kinds.library import ModelLike, ready_model
 from epinfer.likelihood.groups import GroupedLikelihood
@@ -16,6 +17,7 @@ from epinfer.likelihood.problem import Problem, options_in
 from epinfer.simulation.streams import Seed, seed_sequence
 
 
+@repeatable
 def log_likelihood(
     model: ModelLike,
     data: Any,

@@ -12,6 +12,7 @@ import xarray as xr
 
 from epinfer._arguments import as_count
 from epinfer._errors import ArgumentError, EpinferError, collected_warnings, warn
+from epinfer._threads import repeatable
 from epinfer.data.files.write import without_slashes
 from epinfer.inference.compat.libraries import Fit, make_fit
 from epinfer.inference.particle.options import (
@@ -36,6 +37,7 @@ from epinfer.likelihood.problem import Problem, options_in
 from epinfer.simulation.streams import Seed, branch, whole_seed
 
 
+@repeatable
 def fit(
     model: ModelLike,
     data: Any,

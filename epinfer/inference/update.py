@@ -8,6 +8,7 @@ from typing import Any
 import xarray as xr
 
 from epinfer._errors import warn
+from epinfer._threads import repeatable
 from epinfer.data.appending import appended
 from epinfer.data.frames import grouped, is_path, read_path
 from epinfer.data.late.known import has_reports
@@ -23,6 +24,7 @@ from epinfer.likelihood.series import observed_columns
 from epinfer.simulation.streams import Seed, whole_seed
 
 
+@repeatable
 def update(
     fit: Fit,
     data: Any,

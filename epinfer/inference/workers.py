@@ -7,6 +7,7 @@ from contextlib import contextmanager
 from typing import Any, TypeVar
 
 from epinfer._errors import ArgumentError, NumericalError
+from epinfer._threads import repeatable
 
 Key = TypeVar("Key")
 # The workers already fill the cores.
@@ -31,7 +32,7 @@ def run_jobs(
         try:
             try:
                 for key, arguments in jobs.items():
-                    pending[pool.submit(function, *arguments)] = key
+                    pending[pool.submit(_job, function, *arguments)] = key
             except Exception as error:
                 if not (lost := _loss(error)):
                     raise
@@ -57,6 +58,11 @@ def run_jobs(
                 f"{lost} {finished} of {len(jobs)} jobs finished. A run with a folder "
                 "keeps those, and the same call resumes from them."
             )
+
+
+@repeatable
+def _job(function: Callable[..., Any], *arguments: Any) -> Any:
+    return function(*arguments)
 
 
 def _loss(error: Exception) -> str:

@@ -6,6 +6,7 @@ from typing import Any
 import xarray as xr
 
 from epinfer._errors import ArgumentError
+from epinfer._threads import repeatable
 from epinfer.forward.analysis import analyze_model
 from epinfer.kinds.library import ready_model
 from epinfer.prediction.described import described
@@ -13,6 +14,7 @@ from epinfer.simulation.streams import Seed
 from epinfer.theory.setting import Timing
 
 
+@repeatable
 def analyze(
     model: Any,
     params: Mapping[str, Any] | None = None,

@@ -10,6 +10,7 @@ import scipy.linalg
 
 from epinfer._arguments import as_count
 from epinfer._errors import ArgumentError, collected_warnings, warn
+from epinfer._threads import repeatable
 from epinfer.inference.layout import as_params, flat_parts
 from epinfer.inference.maximum.climbing import Summit
 from epinfer.inference.maximum.search import Found, doubts_about, ends_reached, on_bounds, search
@@ -93,6 +94,7 @@ class Maximum:
         return Found(replace(surface, likelihood=likelihood), peaks)
 
 
+@repeatable
 def maximize(
     model: ModelLike,
     data: Any,
