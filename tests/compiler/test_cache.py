@@ -112,3 +112,12 @@ def test_the_key_ignores_where_the_source_is_and_knows_the_fields_of_a_tuple():
     assert fingerprint(moved) == before
     kinds = [numba.typeof(namedtuple("Pair", fields)(1, 2)) for fields in ("a b", "b a")]
     assert fingerprint(kinds[0]) != fingerprint(kinds[1])
+
+
+def test_the_key_ignores_the_order_of_imports():
+    code = "from epinfer.compiler.native.fingerprint import fingerprint; print(fingerprint())"
+    keys = {
+        subprocess.check_output([sys.executable, "-c", f"import {first}; {code}"])
+        for first in ("numba", "numba.types")
+    }
+    assert len(keys) == 1

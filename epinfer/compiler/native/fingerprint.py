@@ -56,7 +56,8 @@ def _parts(value: Any, seen: dict[FunctionType, int]) -> Iterator[str]:
         if isinstance(value, types.BaseTuple):
             inner = (getattr(value, "instance_class", None), *value.types)
     elif isinstance(value, ModuleType):
-        yield value.__name__
+        # `from numba import types` gives either of two modules, by the order of earlier imports.
+        yield value.__name__.replace("numba.core.", "numba.")
     elif isinstance(value, CodeType):
         yield repr((value.co_code, value.co_exceptiontable, value.co_names, value.co_varnames))
         inner = (value.co_argcount, value.co_flags, *value.co_consts)
