@@ -3,7 +3,7 @@
     python benchmarks/speed.py PEERS_PYTHON [ROW ...]
 
 The rows are filter, scan, ages, school, simulation, verify, london, front, startup and cores.
-All but the last compare CPU time.
+The last two compare the time waited, and the others CPU time.
 
 PEERS_PYTHON has benchmarks/peers/requirements.txt installed; `make benchmark` sees to that. The two
 sides take turns on the same core, and their answers must agree. Use an otherwise idle machine.
@@ -269,23 +269,26 @@ def against_release(job: str, rounds: int = 1) -> None:
     print(f"  for each effective draw: {before / now * new['ess'] / old['ess']:.2f} times")
 
 
-def first_fit(tree: Path, cache: str) -> float:
+def first_fit(tree: Path, cache: str) -> tuple[float, float]:
+    """The time that the user waits, and the CPU time."""
     command = ["-m", "epinfer", "fit", *SCHOOL, "--seed", "1", "-o", f"{cache}/fit.nc"]
-    return python_in(tree, *command, cache=cache)[0]
+    began, (cpu, _) = time.perf_counter(), python_in(tree, *command, cache=cache)
+    return time.perf_counter() - began, cpu
 
 
 def startup() -> None:
     """Whole processes: a fit with an empty cache and then with a full one, and the bare imports."""
     with both_versions() as trees:
         fits = []
-        for tree in trees.values():
+        for tree in [*trees.values()] * 3:
             # Python's own compiling of the sources belongs to installing them.
             python_in(tree, "-m", "compileall", "-q", "epinfer")
             with tempfile.TemporaryDirectory() as cache:
                 fits.append([first_fit(tree, cache), first_fit(tree, cache)])
-    for label, (before, now) in zip(("first", "later"), np.transpose(fits), strict=True):
-        print(f"{label} epinfer fit at {RELEASE}: {before:.1f} s")
-        print(f"  now: {now:.1f} s, {before / now:.2f} times as fast")
+    old, new = np.median(fits[::2], axis=0), np.median(fits[1::2], axis=0)
+    for label, before, now in zip(("first", "later"), old, new, strict=True):
+        print(f"{label} epinfer fit at {RELEASE}: {before[0]:.1f} s, and {before[1]:.1f} s of CPU")
+        print(f"  now: {now[0]:.1f} and {now[1]:.1f} s, {before[0] / now[0]:.2f} times as fast")
     for command in (["-c", "import pymc"], ["-c", "import epinfer"], ["-m", "epinfer", "--help"]):
         print(f"{command[-1]}: {min(python_in(ROOT, *command)[0] for _ in range(3)):.2f} s")
 

@@ -11,7 +11,8 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any, ParamSpec, TypeVar
 
-Arguments, Result = ParamSpec("Arguments"), TypeVar("Result")
+Arguments = ParamSpec("Arguments")
+Result = TypeVar("Result")
 
 _LOCK = threading.Lock()
 # The limit of each call under way. The first holds the user's own setting.
@@ -36,7 +37,7 @@ def _my_turn() -> Iterator[None]:
             pass
 
 
-def repeatable(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
+def single_blas_thread(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
     """For every public function that takes a seed or cores."""
 
     @functools.wraps(function)

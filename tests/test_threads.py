@@ -9,7 +9,7 @@ import scipy.linalg  # noqa: F401
 from threadpoolctl import ThreadpoolController, threadpool_limits
 
 import epinfer as ep
-from epinfer._threads import repeatable
+from epinfer._threads import single_blas_thread
 from epinfer.inference.workers import run_jobs
 
 
@@ -49,7 +49,9 @@ def test_every_function_with_a_seed_or_cores_keeps_to_one_thread():
     functions = filter(inspect.isfunction, (getattr(ep, name) for name in ep.__all__))
     random = [f for f in functions if {"seed", "cores"} & {*inspect.signature(f).parameters}]
     assert ep.fit in random
-    assert [f.__name__ for f in random if f.__code__ is not repeatable(threads).__code__] == []
+    assert [
+        f.__name__ for f in random if f.__code__ is not single_blas_thread(threads).__code__
+    ] == []
 
 
 def test_so_do_the_jobs_of_an_executor(two_threads):
@@ -60,9 +62,9 @@ def test_so_do_the_jobs_of_an_executor(two_threads):
 
 
 def test_the_setting_comes_back_after_the_outermost_call_even_if_that_fails(two_threads):
-    @repeatable
+    @single_blas_thread
     def outer():
-        repeatable(threads)()
+        single_blas_thread(threads)()
         raise KeyError(threads())
 
     with pytest.raises(KeyError, match=r"\{1\}"):

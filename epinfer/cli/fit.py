@@ -60,7 +60,9 @@ def command(
 ) -> None:
     """Fit a model to a file of counts, print the posterior, and save the fit as netCDF."""
     import epinfer as ep
+    from epinfer.inference.head_start import begin_compiling
 
+    begin_compiling(sampler["cores"])
     for path in filter(None, (output, report)):
         check_writable(
             path, inputs=[data, model, problem["covariates"] or "", *options.array_files(array)]

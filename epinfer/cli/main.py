@@ -1,5 +1,6 @@
 """The `epinfer` command: its subcommands, and how errors and warnings reach the user."""
 
+import atexit
 import gc
 import sys
 import warnings
@@ -54,6 +55,8 @@ def run(arguments: list[str] | None = None) -> None:
     """Run a command and exit: with status 0, with 2 for bad input, with 130 on Ctrl-C."""
     # At Python's own threshold, collecting garbage takes a third of the time that imports do.
     gc.set_threshold(100_000)
+    # And a last collection, of objects that are about to go anyway, takes half a second.
+    atexit.register(gc.freeze)
     with warnings.catch_warnings():
         warnings.simplefilter("default", EpinferWarning)
         warnings.showwarning = _show_warning  # type: ignore[assignment]

@@ -10,7 +10,7 @@ import xarray as xr
 
 from epinfer._arguments import as_choice, as_count, as_number
 from epinfer._errors import ArgumentError, NumericalError
-from epinfer._threads import repeatable
+from epinfer._threads import single_blas_thread
 from epinfer.kinds.library import ModelLike, lasting_model, ready_model
 from epinfer.language.indices.stacking import stacked
 from epinfer.language.scenario import Scenario
@@ -78,7 +78,7 @@ class ExtinctionTime:
         return 10**self.log10_mean if self.log10_mean < 308 else math.inf
 
 
-@repeatable
+@single_blas_thread
 def extinction_time(
     model: ModelLike,
     params: Mapping[str, Any],

@@ -7,7 +7,7 @@ import numpy as np
 
 from epinfer._arguments import as_mapping
 from epinfer._errors import ArgumentError, warn
-from epinfer._threads import repeatable
+from epinfer._threads import single_blas_thread
 from epinfer.kinds.choose import make_flat_likelihood
 from epinfer.kinds.library import ModelLike, ready_model
 from epinfer.likelihood.groups import GroupedLikelihood
@@ -17,7 +17,7 @@ from epinfer.likelihood.problem import Problem, options_in
 from epinfer.simulation.streams import Seed, seed_sequence
 
 
-@repeatable
+@single_blas_thread
 def log_likelihood(
     model: ModelLike,
     data: Any,

@@ -10,7 +10,7 @@ import xarray as xr
 
 from epinfer._arguments import as_choice
 from epinfer._errors import ArgumentError, NumericalError, suggest
-from epinfer._threads import repeatable
+from epinfer._threads import single_blas_thread
 from epinfer.kinds.library import ModelLike, lasting_model, ready_model
 from epinfer.simulation.streams import Seed, generator_for, seed_sequence
 from epinfer.theory.deterministic.field import Field
@@ -75,7 +75,7 @@ class QuasiStationary:
         return xr.DataArray(chances, {compartment: counts}, name="probability")
 
 
-@repeatable
+@single_blas_thread
 def quasi_stationary(
     model: ModelLike,
     params: Mapping[str, Any],

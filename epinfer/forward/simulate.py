@@ -8,7 +8,7 @@ import xarray as xr
 
 from epinfer._arguments import as_choice, as_count
 from epinfer._errors import ArgumentError
-from epinfer._threads import repeatable
+from epinfer._threads import single_blas_thread
 from epinfer.kinds.library import ModelLike, ready_model
 from epinfer.language.indices.options import flat_values
 from epinfer.language.indices.stacking import stacked
@@ -17,7 +17,7 @@ from epinfer.simulation.request import MAX_EVENTS, RunOptions
 from epinfer.simulation.streams import Seed, seed_sequence
 
 
-@repeatable
+@single_blas_thread
 def simulate(
     model: ModelLike,
     params: Mapping[str, Any],

@@ -12,9 +12,10 @@ import xarray as xr
 
 from epinfer._arguments import as_count
 from epinfer._errors import ArgumentError, EpinferError, collected_warnings, warn
-from epinfer._threads import repeatable
+from epinfer._threads import single_blas_thread
 from epinfer.data.files.write import without_slashes
 from epinfer.inference.compat.libraries import Fit, make_fit
+from epinfer.inference.head_start import begin_compiling
 from epinfer.inference.particle.options import (
     begin_folder,
     settings_of_group,
@@ -37,7 +38,7 @@ from epinfer.likelihood.problem import Problem, options_in
 from epinfer.simulation.streams import Seed, branch, whole_seed
 
 
-@repeatable
+@single_blas_thread
 def fit(
     model: ModelLike,
     data: Any,
@@ -161,6 +162,7 @@ def fit(
     >>> round(float(fit.posterior["R0"].mean()))
     4
     """
+    begin_compiling(cores)
     problem = pose_in_text(model, data, arrays, indices, **options_in(locals()))
     settings = settings_of(draws, tune, chains, cores, progress, sampler)
     prior_draws = as_count(prior_draws, "prior_draws", least=0)

@@ -8,7 +8,7 @@ from typing import Any
 import xarray as xr
 
 from epinfer._errors import warn
-from epinfer._threads import repeatable
+from epinfer._threads import single_blas_thread
 from epinfer.data.appending import appended
 from epinfer.data.frames import grouped, is_path, read_path
 from epinfer.data.late.known import has_reports
@@ -24,7 +24,7 @@ from epinfer.likelihood.series import observed_columns
 from epinfer.simulation.streams import Seed, whole_seed
 
 
-@repeatable
+@single_blas_thread
 def update(
     fit: Fit,
     data: Any,

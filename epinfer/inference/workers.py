@@ -7,7 +7,7 @@ from contextlib import contextmanager
 from typing import Any, TypeVar
 
 from epinfer._errors import ArgumentError, NumericalError
-from epinfer._threads import repeatable
+from epinfer._threads import single_blas_thread
 
 Key = TypeVar("Key")
 # The workers already fill the cores.
@@ -60,7 +60,7 @@ def run_jobs(
             )
 
 
-@repeatable
+@single_blas_thread
 def _job(function: Callable[..., Any], *arguments: Any) -> Any:
     return function(*arguments)
 

@@ -9,7 +9,7 @@ import numpy as np
 
 from epinfer._arguments import as_choice, as_number
 from epinfer._errors import ArgumentError, DataError, warn
-from epinfer._threads import repeatable
+from epinfer._threads import single_blas_thread
 from epinfer.data.cells.table import listing, option
 from epinfer.data.series import Series
 from epinfer.model_free import moments
@@ -60,7 +60,7 @@ def _inverse(rate: float) -> float:
     return 1 / rate if rate > 0 else math.inf
 
 
-@repeatable
+@single_blas_thread
 def estimate_resilience(
     data: Any,
     *,

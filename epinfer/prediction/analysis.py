@@ -6,7 +6,7 @@ from typing import Any
 import xarray as xr
 
 from epinfer._errors import ArgumentError
-from epinfer._threads import repeatable
+from epinfer._threads import single_blas_thread
 from epinfer.forward.analysis import analyze_model
 from epinfer.kinds.library import ready_model
 from epinfer.prediction.described import described
@@ -14,7 +14,7 @@ from epinfer.simulation.streams import Seed
 from epinfer.theory.setting import Timing
 
 
-@repeatable
+@single_blas_thread
 def analyze(
     model: Any,
     params: Mapping[str, Any] | None = None,

@@ -11,7 +11,7 @@ import xarray as xr
 
 from epinfer._arguments import as_count
 from epinfer._errors import ArgumentError, collected_warnings, warn
-from epinfer._threads import repeatable
+from epinfer._threads import single_blas_thread
 from epinfer.data.late.known import as_known, latest_counts
 from epinfer.data.series import as_date
 from epinfer.inference.compat.libraries import Fit
@@ -39,7 +39,7 @@ LEAST_ROWS = 4
 _SETTLED = 0.95
 
 
-@repeatable
+@single_blas_thread
 def backtest(
     fit: Fit,
     *,

@@ -9,7 +9,7 @@ import xarray as xr
 
 from epinfer._arguments import as_count, as_statements
 from epinfer._errors import ArgumentError
-from epinfer._threads import repeatable
+from epinfer._threads import single_blas_thread
 from epinfer.data.cells.names import END
 from epinfer.inference.compat.libraries import Fit
 from epinfer.inference.results.record import problem_of
@@ -32,7 +32,7 @@ from epinfer.timevarying.variations import lay_out
 LEVELS = (0.01, 0.025, *(round(0.05 * k, 2) for k in range(1, 20)), 0.975, 0.99)
 
 
-@repeatable
+@single_blas_thread
 def forecast(
     fit: Fit,
     *,

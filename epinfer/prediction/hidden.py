@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from epinfer._threads import repeatable
+from epinfer._threads import single_blas_thread
 from epinfer.inference.compat.libraries import Fit
 from epinfer.language.indices.names import coordinates_of, whole_names
 from epinfer.language.model import Model
@@ -16,7 +16,7 @@ from epinfer.simulation.streams import Seed
 RESIDUAL_DRAWS = 100
 
 
-@repeatable
+@single_blas_thread
 def hidden_states(fit: Fit, *, draws: int = 200, seed: Seed = None) -> xr.Dataset:
     """Paths of the compartments given all the data, one for each of some posterior draws.
 

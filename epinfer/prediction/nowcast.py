@@ -17,7 +17,7 @@ import xarray as xr
 
 from epinfer._arguments import as_count
 from epinfer._errors import ArgumentError
-from epinfer._threads import repeatable
+from epinfer._threads import single_blas_thread
 from epinfer.data.late.known import has_reports
 from epinfer.inference.compat.libraries import Fit
 from epinfer.inference.results.record import problem_of
@@ -35,7 +35,7 @@ from epinfer.simulation.streams import Seed, branch, generator_for
 COMPLETENESS = "_completeness"
 
 
-@repeatable
+@single_blas_thread
 def nowcast(
     fit: Fit, *, rows: int | None = None, draws: int = 1000, seed: Seed = None
 ) -> xr.Dataset:

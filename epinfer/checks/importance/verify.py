@@ -17,7 +17,7 @@ import xarray as xr
 from epinfer._arguments import as_choice, as_count
 from epinfer._errors import ArgumentError, warn
 from epinfer._progress import duration
-from epinfer._threads import repeatable
+from epinfer._threads import single_blas_thread
 from epinfer.checks.importance.plan import MOST_DRAWS, VerifyPlan, make_plan
 from epinfer.checks.importance.weights import (
     INCONCLUSIVE,
@@ -124,7 +124,7 @@ class _Draws(NamedTuple):
     scalars: np.ndarray  # (chain, draw, parameter)
 
 
-@repeatable
+@single_blas_thread
 def verify(
     fit: Fit,
     *,

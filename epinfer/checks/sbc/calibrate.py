@@ -13,7 +13,7 @@ from rich.progress import track
 
 from epinfer._arguments import as_count, as_number
 from epinfer._errors import ArgumentError
-from epinfer._threads import repeatable
+from epinfer._threads import single_blas_thread
 from epinfer.checks.sbc.calibration import Calibration
 from epinfer.checks.sbc.trial import KEPT, Design, run_trial
 from epinfer.forward.simulate import as_times
@@ -32,7 +32,7 @@ from epinfer.likelihood.problem import Problem, options_in
 from epinfer.simulation.streams import Seed, usable_cores, whole_seed
 
 
-@repeatable
+@single_blas_thread
 def calibrate(
     model: ModelLike,
     *,

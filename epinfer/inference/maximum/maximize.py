@@ -10,7 +10,8 @@ import scipy.linalg
 
 from epinfer._arguments import as_count
 from epinfer._errors import ArgumentError, collected_warnings, warn
-from epinfer._threads import repeatable
+from epinfer._threads import single_blas_thread
+from epinfer.inference.head_start import begin_compiling
 from epinfer.inference.layout import as_params, flat_parts
 from epinfer.inference.maximum.climbing import Summit
 from epinfer.inference.maximum.search import Found, doubts_about, ends_reached, on_bounds, search
@@ -94,7 +95,7 @@ class Maximum:
         return Found(replace(surface, likelihood=likelihood), peaks)
 
 
-@repeatable
+@single_blas_thread
 def maximize(
     model: ModelLike,
     data: Any,
@@ -161,6 +162,7 @@ def maximize(
     >>> round(best.params["R0"], 1), round(best.log_likelihood)
     (3.9, -61)
     """
+    begin_compiling(cores)
     problem = pose_in_text(model, data, arrays, indices, **options_in(locals()))
     starts, cores, seed = as_count(starts, "starts"), usable_cores(cores), whole_seed(seed)
     if method == "particle":

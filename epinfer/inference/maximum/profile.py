@@ -16,7 +16,7 @@ from scipy import interpolate, optimize, stats
 
 from epinfer._arguments import as_number
 from epinfer._errors import ArgumentError, warn
-from epinfer._threads import repeatable
+from epinfer._threads import single_blas_thread
 from epinfer.inference.maximum.climbing import Summit, climb, quickest, whitening
 from epinfer.inference.maximum.maximize import Maximum
 from epinfer.inference.maximum.search import AGREEMENT
@@ -131,7 +131,7 @@ class Profile:
         return f"{line}\n{note}".strip()
 
 
-@repeatable
+@single_blas_thread
 def profile(best: Maximum, name: str, *, level: float = 0.99, cores: int | None = None) -> Profile:
     """The profile likelihood of a parameter, or of a quantity that follows from the parameters.
 

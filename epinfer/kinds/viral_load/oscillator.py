@@ -15,7 +15,7 @@ import xarray as xr
 
 from epinfer._arguments import as_count
 from epinfer._errors import ArgumentError
-from epinfer._threads import repeatable
+from epinfer._threads import single_blas_thread
 from epinfer.kinds.library import ModelLike
 from epinfer.kinds.viral_load.quantities import constant_rates, model_of_loads
 from epinfer.simulation.request import MAX_RECORDED
@@ -24,7 +24,7 @@ from epinfer.theory.arguments import as_elapsed
 from epinfer.theory.fluctuations.steady_state import scenario_at
 
 
-@repeatable
+@single_blas_thread
 def noisy_oscillator(
     model: ModelLike,
     params: Mapping[str, float],

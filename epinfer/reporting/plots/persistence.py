@@ -11,7 +11,7 @@ from matplotlib.ticker import FuncFormatter, MaxNLocator
 
 from epinfer._arguments import as_choice, as_number
 from epinfer._errors import ArgumentError, NumericalError, collected_warnings, warn
-from epinfer._threads import repeatable
+from epinfer._threads import single_blas_thread
 from epinfer.forward.extinction_time import extinction_time
 from epinfer.forward.quasi_stationary import QuasiStationary
 from epinfer.kinds.library import ModelLike, lasting_model, load_model
@@ -79,7 +79,7 @@ def plot_quasi_stationary(
     return draw([partial(panel, name) for name in names], ax, (4.0, 2.9))
 
 
-@repeatable
+@single_blas_thread
 def plot_extinction_time(
     model: ModelLike,
     params: Mapping[str, Any],
