@@ -17,6 +17,7 @@ import subprocess
 import sys
 import tempfile
 import time
+import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import partial
@@ -219,6 +220,8 @@ def cores() -> None:
             "measles", data, draws=500, cores=count, **known
         ),
     }
+    # The fit is short, and says so each time.
+    warnings.simplefilter("ignore", ep.EpinferWarning)
     for label, run in work.items():
         run(2)
         pairs = [[timed(time.perf_counter, run, count) for count in (1, 2)] for _ in range(2)]

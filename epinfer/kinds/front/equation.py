@@ -50,7 +50,7 @@ class Coefficients(NamedTuple):
 
 def tabulate(rows: int, *coefficients: np.ndarray) -> Coefficients:
     """The arrays that compiled code takes, from any that broadcast to them."""
-    tables = [np.empty((rows, np.shape(c)[-1] if np.ndim(c) else 1)) for c in coefficients]
+    tables = [np.empty((rows, c.shape[-1] if c.ndim else 1)) for c in coefficients]
     for table, coefficient in zip(tables, coefficients, strict=True):
         table[...] = coefficient
     return Coefficients(*tables)

@@ -1,6 +1,7 @@
 """A lattice or front model with the user's options, in symbols, and its formulas' derivatives."""
 
 import functools
+import math
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, fields, replace
 from typing import Any, cast
@@ -184,9 +185,9 @@ class Formula:
     def pull_back(self, values: Mapping[str, Any], by_value: Any, total: dict[str, float]) -> None:
         """Add to `total` the gradient of the sum of `by_value` times the formula."""
         for name, slope in self.slopes.items():
-            parts = by_value * evaluate(slope, values)
+            parts = by_value if slope is sympy.S.One else by_value * evaluate(slope, values)
             # Where a kernel or a density has died out, its slope can be 0 times infinity.
-            total[name] += np.nansum(parts) if np.isnan(whole := parts.sum()) else whole
+            total[name] += np.nansum(parts) if math.isnan(whole := parts.sum()) else whole
 
 
 def require_fixed(scenario: SpatialScenario, free: Iterable[str], formula: str, why: str) -> None:

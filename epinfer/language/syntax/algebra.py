@@ -242,6 +242,9 @@ def _evaluator(node: sympy.Expr, library: Any) -> Callable[[Mapping[str, Any]], 
     parts = [_evaluator(argument, library) for argument in node.args]
     if node.is_Add or node.is_Mul or node.is_Pow:
         join = operator.add if node.is_Add else operator.mul if node.is_Mul else operator.pow
+        if len(parts) == 2:
+            left, right = parts
+            return lambda values: join(left(values), right(values))
         return lambda values: functools.reduce(join, [part(values) for part in parts])
     if isinstance(node, Weighted):
         weights = node.weights
