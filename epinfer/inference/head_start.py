@@ -32,7 +32,8 @@ def begin_compiling(cores: Any) -> None:
         claim.parent.mkdir(parents=True, exist_ok=True)
         claim.touch(exist_ok=False)
         known = {
-            "PYTHONPATH": os.pathsep.join(map(str, sys.path)),
+            # An empty entry would be the working directory, which may have changed since.
+            "PYTHONPATH": os.pathsep.join(str(entry) for entry in sys.path if entry),
             "EPINFER_CACHE_DIR": str(claim.parents[1]),
         }
         process = subprocess.Popen(

@@ -25,6 +25,7 @@ def test_it_compiles_the_entries_that_a_fit_uses_and_does_so_once(endings, tmp_p
     (tmp_path / "numba.py").write_text("raise SystemExit(1)")
     with pytest.MonkeyPatch.context() as patch:
         patch.chdir(tmp_path)
+        patch.setattr(sys, "path", ["", *sys.path])
         head_start.begin_compiling(2)
     ((end, process, claim),) = endings
     assert process.wait() == 0
