@@ -4,6 +4,7 @@ import sys
 from collections.abc import Callable, Generator, Iterator, Mapping
 from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, CancelledError, Future, wait
 from contextlib import contextmanager
+from functools import partial
 from typing import Any, TypeVar
 
 from epinfer._errors import ArgumentError, NumericalError
@@ -32,7 +33,7 @@ def run_jobs(
         try:
             try:
                 for key, arguments in jobs.items():
-                    pending[pool.submit(_job, function, *arguments)] = key
+                    pending[pool.submit(partial(_job, function), *arguments)] = key
             except Exception as error:
                 if not (lost := _loss(error)):
                     raise
