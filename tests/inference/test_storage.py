@@ -23,7 +23,11 @@ def test_round_trip_with_dates_and_an_awkward_name(school, school_priors, tmp_pa
     (terms,) = groups_of(loaded)["log_likelihood"].values()
     likelihood = make_likelihood(problem_of(loaded))
     theta = [float(loaded.posterior[name][0, 0]) for name in likelihood.free]
-    assert likelihood.terms(theta) == pytest.approx(terms.values[0, 0], abs=0.02)
+    # The fit chose one of these tolerances for its integrator.
+    choices = [likelihood.coarser()]
+    while finer := choices[-1].finer():
+        choices.append(finer)
+    assert min(abs(each.terms(theta) - terms.values[0, 0]).max() for each in choices) < 1e-9
 
 
 def test_damaged_and_foreign_files(school_fit, tmp_path):
